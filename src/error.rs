@@ -1,0 +1,131 @@
+//! The one error type: a cause that names its object, what was seen, and what to try.
+
+use std::{fmt, io};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What a caller may do about an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Not there. A device may yet appear, so this is the only kind worth waiting on.
+    Missing,
+    /// More than one candidate fits, and we never guess.
+    Ambiguous,
+    /// Malformed, damaged or contradictory.
+    Invalid,
+    /// Well formed, but beyond this build.
+    Unsupported,
+    /// A key that opens no keyslot. Another key might.
+    WrongKey,
+    /// A system call failed.
+    System,
+}
+
+/// Boxed, so that a `Result` stays one word wide on the happy path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error(Box<Report>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Report {
+    kind: Kind,
+    cause: String,
+    seen: Vec<String>,
+    advice: Option<String>,
+}
+
+/// `error!(Invalid, "{name} is empty")` makes an [`Error`] of that [`Kind`].
+macro_rules! error {
+    ($kind:ident, $($cause:tt)+) => {
+        $crate::error::Error::new($crate::error::Kind::$kind, format_args!($($cause)+))
+    };
+}
+
+impl Error {
+    #[cold]
+    #[inline(never)]
+    pub fn new(kind: Kind, cause: fmt::Arguments) -> Self {
+        let cause = fmt::format(cause);
+        Self(Box::new(Report { kind, cause, seen: Vec::new(), advice: None }))
+    }
+
+    /// Adds a line of evidence.
+    pub fn seen(mut self, line: impl Into<String>) -> Self {
+        self.0.seen.push(line.into());
+        self
+    }
+
+    /// Says what to do next, in place of any earlier advice.
+    pub fn advice(mut self, advice: impl Into<String>) -> Self {
+        self.0.advice = Some(advice.into());
+        self
+    }
+
+    /// Says what to do next, unless something more specific has been said.
+    pub fn or_advice(mut self, advice: &str) -> Self {
+        self.0.advice.get_or_insert_with(|| advice.into());
+        self
+    }
+
+    /// Names the object that a parser could not know: `vda4: <cause>`.
+    pub fn about(mut self, object: &dyn fmt::Display) -> Self {
+        self.0.cause = format!("{object}: {}", self.0.cause);
+        self
+    }
+
+    /// Extends the cause: `<cause> after 30 s`.
+    pub fn suffixed(mut self, suffix: &str) -> Self {
+        self.0.cause.push_str(suffix);
+        self
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.0.kind
+    }
+
+    /// The first line.
+    pub fn cause(&self) -> &str {
+        &self.0.cause
+    }
+
+    /// The lines after the first: the evidence, then the advice.
+    pub fn details(&self) -> impl Iterator<Item = &str> {
+        self.0.seen.iter().chain(&self.0.advice).map(String::as_str)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        use crate::format::text::Plain;
+        write!(f, "{}", Plain(self.cause()))?;
+        self.details().try_for_each(|line| write!(f, "\n  {}", Plain(line)))
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Turns a failed system call into an [`Error`] that says what was being done.
+pub trait Context<T> {
+    /// `.context(format_args!("cannot open {path}"))` gives `cannot open /x: <errno text>`.
+    fn context(self, doing: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn context(self, doing: impl fmt::Display) -> Result<T> {
+        self.map_err(|cause| system(&doing, cause.into()))
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn system(doing: &dyn fmt::Display, cause: io::Error) -> Error {
+    error!(System, "{doing}: {cause}")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn prints_cause_then_evidence_then_advice_as_plain_text() {
+        let error = error!(Missing, "no label").advice("rename it").seen("1 a\nb\x1b").about(&"vda");
+        assert_eq!(error.to_string(), "vda: no label\n  1 a\\x0ab\\x1b\n  rename it");
+    }
+}

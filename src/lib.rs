@@ -1,0 +1,23 @@
+//! The init and the host tool of slotinit, which boots immutable A/B Linux devices.
+
+// A panic in PID 1 costs a boot attempt, so the init has no shortcut that can cause one.
+#![deny(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice,
+    clippy::unwrap_used
+)]
+
+#[macro_use]
+mod error;
+
+#[cfg(feature = "ctl")]
+mod ctl;
+mod files;
+mod format;
+#[cfg(test)]
+mod property;
+
+#[cfg(feature = "ctl")]
+pub use ctl::main as slotctl;

@@ -3,6 +3,10 @@
 pub mod bytes;
 pub mod digest;
 pub mod hex;
+#[cfg(feature = "seal")]
+pub mod pem;
 pub mod reader;
+#[cfg(feature = "seal")]
+pub mod seal;
 pub mod text;
 pub mod verity;

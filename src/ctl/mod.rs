@@ -1,15 +1,47 @@
-//! `slotctl`: one file per command.
+//! `slotctl`: one file per command, each with its `Args` and its `run`.
+
+mod completions;
+mod man;
+mod output;
+mod replace;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
+const AFTER_HELP: &str = "\
+Examples:
+  slotctl build -o initramfs.img --rootfs rootfs/
+  slotctl inspect initramfs.img
+
+Exit status:
+  0  success
+  1  failure, or a negative verdict
+  2  wrong usage";
+
+/// Builds, checks and looks into the boot of an immutable A/B Linux device.
 #[derive(Parser)]
-#[command(name = "slotctl", version)]
-struct Cli {}
+#[command(name = "slotctl", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+// Each command's help is the doc comment of its `Args`.
+#[derive(Subcommand)]
+enum Command {
+    Completions(completions::Args),
+    Man(man::Args),
+}
 
 /// Runs `slotctl` with the arguments of this process.
 pub fn main() -> ExitCode {
-    Cli::parse();
-    ExitCode::SUCCESS
+    let outcome = match Cli::parse().command {
+        Command::Completions(args) => completions::run(args),
+        Command::Man(args) => man::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        output::fail(&error);
+        ExitCode::FAILURE
+    })
 }

@@ -3,6 +3,7 @@
 pub mod bytes;
 pub mod digest;
 pub mod hex;
+pub mod modules;
 #[cfg(feature = "seal")]
 pub mod pem;
 pub mod reader;

@@ -4,6 +4,7 @@ mod completions;
 mod man;
 mod output;
 mod replace;
+pub mod xts;
 
 use std::process::ExitCode;
 

@@ -3,6 +3,10 @@
 pub mod bytes;
 pub mod digest;
 pub mod hex;
+#[cfg(feature = "luks")]
+pub mod json;
+#[cfg(feature = "luks")]
+pub mod luks;
 pub mod modules;
 #[cfg(feature = "seal")]
 pub mod pem;

@@ -1,6 +1,9 @@
 //! `slotctl`: one file per command, each with its `Args` and its `run`.
 
+mod archive;
+mod build;
 mod completions;
+mod elf;
 mod man;
 mod output;
 mod replace;
@@ -31,6 +34,7 @@ struct Cli {
 // Each command's help is the doc comment of its `Args`.
 #[derive(Subcommand)]
 enum Command {
+    Build(build::Args),
     Completions(completions::Args),
     Man(man::Args),
 }
@@ -38,6 +42,7 @@ enum Command {
 /// Runs `slotctl` with the arguments of this process.
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Build(args) => build::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Man(args) => man::run(args),
     };

@@ -1,0 +1,40 @@
+//! Which modules an image gets without their being named. Whatever a kernel lacks is passed over.
+
+use crate::format::modules::{cipher_aliases, same_name};
+
+/// The word for [`DEFAULT`] in `--module`.
+pub const DEFAULT_NAME: &str = "default";
+
+/// Every module here is unpacked on every boot, so a rare one is better left to `--module`.
+pub const DEFAULT: &[&str] = &[
+    // Virtual machines.
+    "virtio_pci virtio_mmio virtio_blk virtio_scsi pci-host-generic",
+    // NVMe, SCSI and SATA.
+    "nvme sd_mod ahci ahci_platform",
+    // SD and eMMC.
+    "mmc_block sdhci-pci sdhci-acpi sdhci-of-arasan sdhci-of-dwcmshc armmmci pwrseq_emmc pwrseq_simple",
+    // USB.
+    "usb-storage uas xhci-pci xhci-plat-hcd ehci-pci ehci-platform",
+    // The Raspberry Pi's controllers, and the clocks, regulators and resets that they wait for.
+    "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2 dwc3",
+    "clk-raspberrypi reset-raspberrypi gpio-raspberrypi-exp gpio-regulator fixed phy-generic irq-bcm2712-mip",
+    // File systems. efivarfs tells which partition the firmware booted; composefs needs loop.
+    "erofs ext4 squashfs vfat overlay efivarfs loop",
+    "dm-verity dm-crypt",
+];
+
+const CIPHERS: [&str; 3] = ["aes-xts-plain64", "xchacha12,aes-adiantum-plain64", "aes-cbc-essiv:sha256"];
+
+/// What `module` asks the kernel for only once it is in use, so that no index records the need.
+pub fn companions(module: &str) -> Vec<String> {
+    let is = |name| same_name(module, name);
+    if is("dm-crypt") {
+        CIPHERS.into_iter().flat_map(cipher_aliases).collect()
+    } else if is("dm-verity") {
+        ["sha1", "sha224", "sha256", "sha384", "sha512"].map(|hash| format!("crypto-{hash}")).into()
+    } else if is("vfat") {
+        ["cp437", "ascii", "iso8859-1", "utf8"].map(|charset| format!("nls_{charset}")).into()
+    } else {
+        Vec::new()
+    }
+}

@@ -1,0 +1,253 @@
+//! Packs kernel modules, decompressed, with their firmware and indexes that list only them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use super::image::{Image, utf8};
+use super::{module_sets, rootfs};
+use crate::ctl::archive::compression::Compression;
+use crate::ctl::archive::{Entry, MAX_SIZE, read_bounded};
+use crate::ctl::{elf, output};
+use crate::error::{Context, Error, Result};
+use crate::files::{Directory, Files, Node};
+use crate::format::modules::{Index, ModuleId, directives, matches, name_of, same_name};
+use crate::format::text::nearest;
+
+const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
+
+/// Packs the modules that `asked` names, from `directory` or else from `rootfs`.
+pub fn add(
+    image: &mut Image,
+    directory: Option<&Path>,
+    rootfs: Option<&Directory>,
+    asked: &[String],
+) -> Result<()> {
+    let directory = match directory {
+        Some(directory) => Some(directory.into()),
+        None => rootfs.map(rootfs::modules_directory).transpose()?.flatten(),
+    };
+    let Some(directory) = directory else {
+        if let Some(name) = asked.first() {
+            return Err(error!(Missing, "there are no modules to take {name} from")
+                .advice("pass --modules-dir .../lib/modules/<release>, or a --rootfs that has one"));
+        }
+        output::note("no modules are packed, so the kernel must have its drivers built in");
+        return Ok(());
+    };
+    let kernel = Kernel::open(directory)?;
+    let index = Index::parse(&kernel.dep, &kernel.alias, &kernel.softdep);
+
+    let names: Vec<&str> =
+        asked.iter().map(String::as_str).filter(|it| *it != module_sets::DEFAULT_NAME).collect();
+    if let Some(unknown) = names.iter().find(|name| kernel.names_for(&index, name).is_empty()) {
+        return Err(kernel.no_such_module(unknown));
+    }
+    let named = kernel.select(&index, names.iter().copied());
+    let mut chosen = named.clone();
+    if asked.is_empty() || names.len() < asked.len() {
+        chosen.extend(kernel.select(&index, module_sets::DEFAULT.iter().flat_map(|group| group.split(' '))));
+    }
+
+    let home = format!("/lib/modules/{}", kernel.release);
+    let roots = [rootfs.map(|rootfs| Directory(rootfs.0.clone())), kernel.root()];
+    let sources: Vec<PathBuf> = chosen.iter().map(|&id| kernel.directory.join(index.path(id))).collect();
+    let mut other_release = None;
+    for ((&id, source), module) in chosen.iter().zip(&sources).zip(expand_all(&sources)) {
+        let module = module?;
+        image.check_architecture(source, &module)?;
+        for (key, value) in elf::module_info(&module).map_err(|error| error.about(&source.display()))? {
+            if key == "vermagic" {
+                other_release = value.split(' ').next().filter(|it| *it != kernel.release).map(String::from);
+            } else if key == "firmware" {
+                // The default set has drivers for hardware that most targets lack.
+                if !add_firmware(image, &roots, &kernel.release, value)? && named.contains(&id) {
+                    let name = index.name(id);
+                    output::warn(error!(
+                        Missing,
+                        "{name} may need the firmware {value}, which was not found"
+                    ));
+                }
+            }
+        }
+        image.add_file(source, &format!("{home}/{}", packed_path(index.path(id))), 0o644, module)?;
+    }
+    if let Some(built_for) = other_release {
+        output::warn(
+            error!(Invalid, "the modules in {} were built for {built_for}", kernel.directory.display())
+                .advice("the init finds them by the running kernel's release: give the directory that name"),
+        );
+    }
+    for (name, text) in kernel.indexes_of(&index, &chosen) {
+        image.archive.add(&format!("{home}/{name}"), Entry::file(0o644, text.into()))?;
+    }
+    Ok(())
+}
+
+/// A modules directory's indexes.
+struct Kernel {
+    directory: PathBuf,
+    release: String,
+    dep: String,
+    alias: String,
+    softdep: String,
+    builtin: String,
+    builtin_info: String,
+}
+
+impl Kernel {
+    fn open(directory: PathBuf) -> Result<Self> {
+        let shown = directory.display();
+        let real = directory.canonicalize().context(format_args!("cannot open {shown}"))?;
+        let release =
+            utf8(directory.file_name().or(real.file_name()).unwrap_or_default(), &directory)?.into();
+        if !directory.join("modules.dep").exists() {
+            let is_one =
+                ["kernel", "modules.order", "modules.builtin"].iter().any(|it| real.join(it).exists());
+            return Err(error!(Missing, "{shown} has no modules.dep").advice(match is_one {
+                true => format!("run `depmod -b ROOT {release}`, where ROOT holds lib/modules"),
+                false => "name the directory of one release: .../lib/modules/<release>".into(),
+            }));
+        }
+        let text = |name| -> Result<String> {
+            let path = directory.join(name);
+            let bytes = if path.exists() { read_bounded(&path)? } else { Vec::new() };
+            Ok(String::from_utf8_lossy(&bytes).into_owned())
+        };
+        Ok(Self {
+            dep: text("modules.dep")?,
+            alias: text("modules.alias")?,
+            softdep: text("modules.softdep")?,
+            builtin: text("modules.builtin")?,
+            builtin_info: text("modules.builtin.modinfo")?,
+            release,
+            directory,
+        })
+    }
+
+    /// The tree that holds `lib/modules/<release>`, where its firmware is too.
+    fn root(&self) -> Option<Directory> {
+        let directory = std::path::absolute(&self.directory).ok()?;
+        let modules = directory.parent().filter(|parent| parent.ends_with("lib/modules"))?;
+        let levels = if modules.ends_with("usr/lib/modules") { 3 } else { 2 };
+        Some(Directory(modules.ancestors().nth(levels)?.into()))
+    }
+
+    /// The modules, built in or not, that a name or alias stands for.
+    fn names_for<'a>(&'a self, index: &Index<'a>, asked: &str) -> Vec<&'a str> {
+        // A built-in module's name must not fetch a loadable one that has it for an alias.
+        if let Some(name) = self.builtin.lines().map(name_of).find(|name| same_name(name, asked)) {
+            return vec![name];
+        }
+        let built_in = elf::pairs(self.builtin_info.as_bytes())
+            .filter_map(|(key, pattern)| key.strip_suffix(".alias").filter(|_| matches(pattern, asked)));
+        index.providers(asked).into_iter().map(|id| index.name(id)).chain(built_in).collect()
+    }
+
+    /// The loadable modules behind `asked`, with all that they bring.
+    fn select<'a>(&self, index: &Index, asked: impl Iterator<Item = &'a str>) -> BTreeSet<ModuleId> {
+        let mut wanted = Vec::new();
+        for name in asked.flat_map(|asked| self.names_for(index, asked)) {
+            wanted.extend(index.providers(name).into_iter().filter(|&id| index.name(id) == name));
+            wanted.extend(module_sets::companions(name).iter().flat_map(|alias| index.providers(alias)));
+        }
+        index.load_order(&wanted).into_iter().map(|(id, _)| id).collect()
+    }
+
+    fn no_such_module(&self, name: &str) -> Error {
+        let error = error!(Missing, "kernel {} has no module or alias {name}", self.release)
+            .seen(format!("looked in {}", self.directory.display()));
+        let known = self.dep.lines().chain(self.builtin.lines()).map(name_of);
+        match nearest(name, known) {
+            Some(nearest) => {
+                error.advice(format!("the nearest name is {nearest}; or enable it in the kernel"))
+            }
+            None => error.advice("enable it in the kernel"),
+        }
+    }
+
+    /// The index files for `chosen` alone, which the init then reads in no time.
+    fn indexes_of(&self, index: &Index, chosen: &BTreeSet<ModuleId>) -> [(&'static str, String); 4] {
+        let is_chosen = |name| chosen.iter().any(|&id| same_name(index.name(id), name));
+        let [mut dep, mut alias, mut softdep] = [const { String::new() }; 3];
+        for &id in chosen {
+            let needs =
+                index.dependencies(id).into_iter().map(|id| format!(" {}", packed_path(index.path(id))));
+            let _ = writeln!(dep, "{}:{}", packed_path(index.path(id)), String::from_iter(needs));
+        }
+        for (pattern, name) in directives(&self.alias, "alias ").into_iter().filter(|it| is_chosen(it.1)) {
+            let _ = writeln!(alias, "alias {pattern} {name}");
+        }
+        for (name, needs) in directives(&self.softdep, "softdep ").into_iter().filter(|it| is_chosen(it.0)) {
+            let _ = writeln!(softdep, "softdep {name} {needs}");
+        }
+        let builtin = self.builtin.clone();
+        [
+            ("modules.dep", dep),
+            ("modules.alias", alias),
+            ("modules.softdep", softdep),
+            ("modules.builtin", builtin),
+        ]
+    }
+}
+
+fn packed_path(path: &str) -> &str {
+    let path = path.trim_start_matches(['.', '/']);
+    COMPRESSED_SUFFIXES.iter().find_map(|suffix| path.strip_suffix(suffix)).unwrap_or(path)
+}
+
+/// Packs the files that a module's `firmware=` names, and says whether there were any.
+fn add_firmware(image: &mut Image, roots: &[Option<Directory>], release: &str, name: &str) -> Result<bool> {
+    let (folder, pattern) = name.rsplit_once('/').unwrap_or((".", name));
+    let mut found = BTreeMap::new();
+    for root in roots.iter().flatten() {
+        let files: &dyn Files = root;
+        // The kernel's own order of search.
+        for place in [&format!("updates/{release}"), "updates", release, "."] {
+            for top in ["/lib", "/usr/lib"] {
+                let directory = format!("{top}/firmware/{place}/{folder}");
+                for file in files.list(&directory)? {
+                    let plain = Some(packed_path(&file)).filter(|_| file != pattern).unwrap_or(pattern);
+                    let path = format!("{directory}/{file}");
+                    if matches(pattern, plain) && matches!(files.follow(&path)?, Some(Node::File { .. })) {
+                        let source = root.locate(&files.canonical(&path)?);
+                        found.entry(plain.to_owned()).or_insert((source, plain != file));
+                    }
+                }
+            }
+        }
+    }
+    for (file, (source, is_compressed)) in &found {
+        let path = format!("/lib/firmware/{folder}/{file}");
+        if !image.has(&path) {
+            let contents = if *is_compressed { expand(source) } else { read_bounded(source) };
+            image.add_file(source, &path, 0o644, contents?)?;
+        }
+    }
+    Ok(!found.is_empty() || image.has(&format!("/lib/firmware/{name}")))
+}
+
+fn expand(source: &Path) -> Result<Vec<u8>> {
+    let bytes = read_bounded(source)?;
+    let Some(compression) = Compression::detect(&bytes) else { return Ok(bytes) };
+    compression.expand(&mut bytes.as_slice(), MAX_SIZE).map_err(|error| error.about(&source.display()))
+}
+
+/// [`expand`] on every core, with the results in the order of `sources`.
+fn expand_all(sources: &[PathBuf]) -> Vec<Result<Vec<u8>>> {
+    let next = AtomicUsize::new(0);
+    let work = || {
+        let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        Vec::from_iter(turns.map_while(|turn| Some((turn, expand(sources.get(turn)?)))))
+    };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        let done = workers
+            .into_iter()
+            .flat_map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        BTreeMap::from_iter(done).into_values().collect()
+    })
+}

@@ -1,0 +1,60 @@
+//! What `--rootfs` takes from the target's root.
+
+use std::path::{Path, PathBuf};
+
+use super::image::Image;
+use super::programs;
+use crate::error::{Context, Result};
+use crate::files::{Directory, Files};
+
+/// What the init reads from the initramfs, where a root keeps it too.
+const FILES: [&str; 4] =
+    ["/boot/slot.map", "/etc/crypttab", "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
+
+/// The data partition's checker, under the names that the init tries.
+const CHECKERS: [&str; 2] = ["fsck.ext4", "e2fsck"];
+
+pub fn open(path: &Path) -> Result<Directory> {
+    if !path.is_dir() {
+        return Err(error!(Missing, "--rootfs {} is not a directory", path.display())
+            .advice("unpack or mount the target's root, and name that"));
+    }
+    std::path::absolute(path).map(Directory).context(format_args!("cannot find {}", path.display()))
+}
+
+/// Packs what the image does not have yet.
+pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
+    let files: &dyn Files = root;
+    for path in FILES {
+        if !image.has(path)
+            && let Some(contents) = files.read(path)?
+        {
+            image.add_file(&root.locate(&files.canonical(path)?), path, 0o644, contents)?;
+        }
+    }
+    let checker_in = |files| CHECKERS.iter().find_map(|name| programs::on_path(files, name));
+    match checker_in(files).filter(|_| checker_in(image.archive.files()).is_none()) {
+        Some(checker) => programs::add(image, root, &checker),
+        None => Ok(()),
+    }
+}
+
+/// The modules directory of the root's only kernel.
+pub fn modules_directory(root: &Directory) -> Result<Option<PathBuf>> {
+    let files: &dyn Files = root;
+    let top = if files.is_directory("/lib/modules") { "/lib/modules" } else { "/usr/lib/modules" };
+    let mut found = Vec::new();
+    for path in files.list(top)?.iter().map(|release| format!("{top}/{release}")) {
+        // A removed kernel leaves its directory behind.
+        let holds = |name| matches!(files.follow(&format!("{path}/{name}")), Ok(Some(_)));
+        if ["modules.dep", "modules.builtin", "kernel"].into_iter().any(holds) {
+            found.push(root.locate(&files.canonical(&path)?));
+        }
+    }
+    if found.len() > 1 {
+        let error = error!(Ambiguous, "{} has modules for {} kernels", root.0.display(), found.len());
+        let error = found.iter().fold(error, |error, directory| error.seen(directory.display().to_string()));
+        return Err(error.advice("choose one with --modules-dir"));
+    }
+    Ok(found.pop())
+}

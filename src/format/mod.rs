@@ -7,6 +7,8 @@ pub mod hex;
 pub mod json;
 #[cfg(feature = "luks")]
 pub mod luks;
+#[cfg(feature = "lvm")]
+pub mod lvm;
 pub mod modules;
 #[cfg(feature = "seal")]
 pub mod pem;

@@ -8,7 +8,7 @@ mod keyslot;
 mod luks1;
 mod luks2;
 #[cfg(all(test, feature = "ctl"))]
-pub mod tests;
+mod tests;
 
 use std::ops::RangeInclusive;
 

@@ -7,7 +7,7 @@ mod kdf;
 mod keyslot;
 mod luks1;
 mod luks2;
-#[cfg(all(test, feature = "ctl"))]
+#[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;

@@ -1,5 +1,6 @@
 //! Headers made here, to be damaged and forged. Their keyslot areas are not encrypted, only masked.
 
+#[cfg(feature = "ctl")]
 mod cryptsetup;
 
 use super::*;
@@ -193,7 +194,7 @@ fn damage_behind_a_right_checksum_gives_an_error_or_a_safe_header() {
     check(1500, |random| {
         let mut tokens: Vec<String> = tokens.iter().map(|&token| token.into()).collect();
         let token = &mut tokens[random.below(sound.matches([':', ',', '{', '}']).count())];
-        *token = format!("{}{}", random.pick(&values), &token[token.len() - 1..]);
+        *token = format!("{}{}", random.pick(&values), token.pop().unwrap());
         let mut image = image(&tokens.concat());
         image[COPY_SIZE] = 0;
         if random.below(3) == 0 {

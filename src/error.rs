@@ -48,6 +48,13 @@ impl Error {
         Self(Box::new(Report { kind, cause, seen: Vec::new(), advice: None }))
     }
 
+    /// For a boot that needs a cargo feature that this build lacks.
+    #[cfg(not(feature = "full"))]
+    pub fn without_feature(feature: &str) -> Self {
+        error!(Unsupported, "this slotinit was built without the `{feature}` feature")
+            .advice("use a build that has it")
+    }
+
     /// Adds a line of evidence.
     pub fn seen(mut self, line: impl Into<String>) -> Self {
         self.0.seen.push(line.into());

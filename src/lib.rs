@@ -18,6 +18,9 @@ mod files;
 mod format;
 #[cfg(test)]
 mod property;
+mod settings;
+#[cfg(test)]
+mod tools;
 
 #[cfg(feature = "ctl")]
 pub use ctl::main as slotctl;

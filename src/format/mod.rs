@@ -1,6 +1,8 @@
 //! Pure parsers over bytes and readers. Nothing here makes a system call or trusts its input.
 
 pub mod bytes;
+pub mod cmdline;
+pub mod columns;
 pub mod digest;
 pub mod hex;
 #[cfg(feature = "luks")]
@@ -15,5 +17,7 @@ pub mod pem;
 pub mod reader;
 #[cfg(feature = "seal")]
 pub mod seal;
+pub mod superblock;
+pub mod table;
 pub mod text;
 pub mod verity;

@@ -1,0 +1,101 @@
+//! Partition tables: reading them, and working out the writes that extend the last partition.
+
+mod gpt;
+mod mbr;
+#[cfg(test)]
+mod tests;
+
+use super::reader::Reader;
+use crate::error::Result;
+
+/// A grown partition ends on this boundary, which suits flash and every LUKS sector size.
+const GROWTH_ALIGNMENT: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Partition {
+    pub number: u32,
+    /// In bytes, as is `size`.
+    pub start: u64,
+    pub size: u64,
+    /// PARTLABEL; empty on MBR.
+    pub label: String,
+    /// PARTUUID, in lower case.
+    pub uuid: String,
+}
+
+pub struct Table {
+    pub partitions: Vec<Partition>,
+    scheme: Scheme,
+}
+
+enum Scheme {
+    Gpt(gpt::Gpt),
+    Mbr(mbr::Mbr),
+}
+
+/// Bytes to put on a disk. Each must be durable before the next is written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Patch {
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
+/// How to make a partition fill its disk. With no patches, it does so already.
+pub struct Growth {
+    pub patches: Vec<Patch>,
+    pub size: u64,
+}
+
+impl Table {
+    /// `None` where the disk has no table.
+    pub fn read(disk: &Reader, sector_size: u32) -> Result<Option<Self>> {
+        let sector_size = u64::from(sector_size);
+        if !disk.holds(0, 3 * sector_size) {
+            return Ok(None);
+        }
+        // As for the kernel, a plain MBR outranks whatever is left of an older GPT.
+        match mbr::Sector::read(disk, 0)? {
+            Some(first) if first.is_plain() => mbr::read(disk, sector_size, first).map(Some),
+            first => gpt::read(disk, sector_size, first),
+        }
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        match self.scheme {
+            Scheme::Gpt(_) => "GPT",
+            Scheme::Mbr(_) => "MBR",
+        }
+    }
+
+    /// What is wrong with the primary GPT, if this is the backup.
+    pub fn damage(&self) -> Option<&str> {
+        match &self.scheme {
+            Scheme::Gpt(gpt) => gpt.damage,
+            Scheme::Mbr(_) => None,
+        }
+    }
+
+    /// Extends `partition` to the end of a disk that is, or is about to be, `disk_size` long.
+    pub fn grow(&self, disk: &Reader, disk_size: u64, partition: &Partition) -> Result<Growth> {
+        if let Some(later) = self.partitions.iter().find(|other| other.start > partition.start) {
+            return Err(error!(
+                Invalid,
+                "partition {} lies after partition {}", later.number, partition.number
+            )
+            .advice("put the data partition last, or set grow = no"));
+        }
+        let size_up_to = |limit: u64| {
+            let room = (limit - limit % GROWTH_ALIGNMENT).saturating_sub(partition.start);
+            // Less than the alignment is the slack that partitioning tools leave on purpose.
+            if room >= partition.size + GROWTH_ALIGNMENT { room - room % 4096 } else { partition.size }
+        };
+        match &self.scheme {
+            Scheme::Gpt(gpt) => gpt.grow(disk, disk_size, partition, &size_up_to),
+            Scheme::Mbr(mbr) => mbr.grow(disk, disk_size, partition, &size_up_to),
+        }
+    }
+}
+
+fn put(buffer: &mut [u8], offset: usize, value: &[u8]) {
+    buffer.iter_mut().skip(offset).zip(value).for_each(|(byte, new)| *byte = *new);
+}

@@ -1,0 +1,177 @@
+//! The ways to name a device.
+
+use std::fmt;
+
+use crate::error::{Error, Result};
+use crate::format::{columns, text};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    /// `/dev/vda4` or `/dev/mapper/NAME`.
+    Path(String),
+    Number {
+        major: u32,
+        minor: u32,
+    },
+    PartLabel(String),
+    /// The partition `offset` numbers after the one whose PARTUUID starts with `prefix`.
+    PartUuid {
+        prefix: String,
+        offset: i32,
+    },
+    Uuid(String),
+    Label(String),
+    /// `/dev/disk/by-slot/NAME`: on the boot disk, the partition with this label, or the LUKS volume
+    /// with it in upper case.
+    BySlot(String),
+    /// A slot.map triplet: a partition of the boot disk, or of the table inside a mapping.
+    Partition {
+        mapping: Option<String>,
+        number: u32,
+    },
+}
+
+impl Device {
+    /// Any form that `root=` takes, or a slot.map triplet.
+    pub fn parse(text: &str) -> Result<Self> {
+        let device = match (text.strip_prefix("/dev/"), text.split_once('=')) {
+            (Some(path), _) => Self::from_path(path),
+            (None, Some((tag, value))) => Self::from_tag(tag, text::unquote(value)),
+            (None, None) => Self::from_triplet(text).or_else(|| Self::from_number(text)),
+        };
+        device.ok_or_else(|| not_a_device(text))
+    }
+
+    /// `::4` or `mapper:NAME:1`.
+    pub fn from_triplet(text: &str) -> Option<Self> {
+        let (holder, number) = text.rsplit_once(':')?;
+        let mapping = match holder.split_once(':')? {
+            ("", "") => None,
+            ("mapper", name) if !name.is_empty() => Some(name.into()),
+            _ => return None,
+        };
+        Some(Self::Partition { mapping, number: number.parse().ok().filter(|&number| number > 0)? })
+    }
+
+    fn from_path(path: &str) -> Option<Self> {
+        let parts: Vec<&str> = path.split('/').collect();
+        Some(match *parts.as_slice() {
+            _ if parts.contains(&"") => return None,
+            ["disk", "by-slot", name] => Self::BySlot(name.into()),
+            ["disk", directory, name] => {
+                Self::from_tag(directory.strip_prefix("by-")?, &columns::unescape(name, "\\x", 2, 16))?
+            }
+            ["block", number] => Self::from_number(number)?,
+            [_] | ["mapper", _] => Self::Path(format!("/dev/{path}")),
+            [group, volume] => Self::logical_volume(group, volume),
+            _ => return None,
+        })
+    }
+
+    /// `/dev/GROUP/VOLUME`, by the name that LVM gives its mapping.
+    pub fn logical_volume(group: &str, volume: &str) -> Self {
+        Self::Path(format!("/dev/mapper/{}-{}", group.replace('-', "--"), volume.replace('-', "--")))
+    }
+
+    fn from_tag(tag: &str, value: &str) -> Option<Self> {
+        let uuid = |text: &str| {
+            let is_hex = !text.is_empty() && text.chars().all(|c| c.is_ascii_hexdigit() || c == '-');
+            is_hex.then(|| text.to_ascii_lowercase())
+        };
+        Some(match tag.to_ascii_uppercase().as_str() {
+            _ if value.is_empty() => return None,
+            "PARTLABEL" => Self::PartLabel(value.into()),
+            "LABEL" => Self::Label(value.into()),
+            "UUID" => Self::Uuid(uuid(value)?),
+            "PARTUUID" => {
+                let (prefix, offset) = value.split_once("/PARTNROFF=").unwrap_or((value, "0"));
+                Self::PartUuid { prefix: uuid(prefix)?, offset: offset.parse().ok()? }
+            }
+            _ => return None,
+        })
+    }
+
+    fn from_number(text: &str) -> Option<Self> {
+        if let Some((major, minor)) = text.split_once(':') {
+            return Some(Self::Number { major: major.parse().ok()?, minor: minor.parse().ok()? });
+        }
+        // The kernel's encoding: the minor's high bits lie above the major.
+        let number = u32::from_str_radix(text.strip_prefix("0x").unwrap_or(text), 16).ok()?;
+        Some(Self::Number {
+            major: (number >> 8) & 0xfff,
+            minor: (number & 0xff) | ((number >> 12) & 0xf_ff00),
+        })
+    }
+
+    /// Whether this names the mapping `name`, or a partition inside it.
+    pub fn is_within(&self, name: &str) -> bool {
+        match self {
+            Self::Partition { mapping, .. } => mapping.as_deref() == Some(name),
+            Self::Path(path) => (path.strip_prefix("/dev/mapper/").and_then(|rest| rest.strip_prefix(name)))
+                .is_some_and(|number| number.chars().all(|c| c.is_ascii_digit())),
+            _ => false,
+        }
+    }
+}
+
+fn not_a_device(text: &str) -> Error {
+    error!(Invalid, "`{text}` names no device")
+        .advice("use /dev/NAME, /dev/VG/LV, MAJOR:MINOR, PARTLABEL=, PARTUUID=, UUID= or LABEL=")
+}
+
+/// Reads on from "no" or "more than one".
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Path(path) => write!(f, "device {path}"),
+            Self::Number { major, minor } => write!(f, "device {major}:{minor}"),
+            Self::PartLabel(label) => write!(f, "partition labelled {label}"),
+            Self::PartUuid { prefix, offset: 0 } => write!(f, "partition with PARTUUID={prefix}"),
+            Self::PartUuid { prefix, offset } => {
+                write!(f, "partition at PARTUUID={prefix}/PARTNROFF={offset}")
+            }
+            Self::Uuid(uuid) => write!(f, "volume with UUID={uuid}"),
+            Self::Label(label) => write!(f, "volume with LABEL={label}"),
+            Self::BySlot(name) => write!(f, "volume labelled {} or {name}", name.to_ascii_uppercase()),
+            Self::Partition { mapping: None, number } => write!(f, "partition {number}"),
+            Self::Partition { mapping: Some(name), number } => write!(f, "partition {number} inside {name}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_every_form() {
+        let forms = [
+            ("/dev/mmcblk0p2", "device /dev/mmcblk0p2"),
+            ("/dev/my-vg/root", "device /dev/mapper/my--vg-root"),
+            ("179:2", "device 179:2"),
+            ("b302", "device 179:2"),
+            ("0x11032c", "device 259:300"),
+            ("PARTLABEL=\"a b\"", "partition labelled a b"),
+            ("/dev/disk/by-partlabel/a\\x20b", "partition labelled a b"),
+            ("PARTUUID=12AB34CD-02", "partition with PARTUUID=12ab34cd-02"),
+            ("PARTUUID=12ab/PARTNROFF=-1", "partition at PARTUUID=12ab/PARTNROFF=-1"),
+            ("/dev/disk/by-uuid/12AB-34CD", "volume with UUID=12ab-34cd"),
+            ("/dev/disk/by-label/a=b", "volume with LABEL=a=b"),
+            ("/dev/disk/by-slot/os", "volume labelled OS or os"),
+            ("::4", "partition 4"),
+            ("mapper:cryptroot:1", "partition 1 inside cryptroot"),
+        ];
+        for (text, meaning) in forms {
+            assert_eq!(Device::parse(text).unwrap().to_string(), meaning);
+        }
+    }
+
+    #[test]
+    fn refuses_the_rest() {
+        for text in
+            ["", "sda1", "/dev/", "UUID=", "UUID=xyz", "ID=1", "/dev/disk/by-id/x", "::0", "lvm:a:1", "8:"]
+        {
+            assert_eq!(Device::parse(text), Err(not_a_device(text)));
+        }
+    }
+}

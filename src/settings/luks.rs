@@ -1,0 +1,215 @@
+//! Which LUKS volumes there are and where their keys come from: crypttab and `rd.luks.*`.
+
+use super::value::{self, number, seconds};
+use super::{CRYPTTAB, Device, Settings};
+use crate::error::{Error, Result};
+use crate::files::Files;
+use crate::format::{columns, text};
+
+/// Where Debian looks for a `keyscript=` that is not a path.
+const KEYSCRIPTS: &str = "/lib/cryptsetup/scripts";
+/// Leaves room for a partition number within the device mapper's limits.
+const MAX_NAME: usize = 64;
+const DM_FLAGS: [&str; 4] =
+    ["same_cpu_crypt", "submit_from_crypt_cpus", "no_read_workqueue", "no_write_workqueue"];
+/// The header outranks these, or they concern only the real system.
+#[rustfmt::skip]
+const WITHOUT_EFFECT: [&str; 15] = [
+    "luks", "none", "auto", "fail", "_netdev", "cipher", "hash", "size", "sector_size", "loud", "quiet", "noearly",
+    "check", "checkargs", "verify",
+];
+#[rustfmt::skip]
+const UNSUPPORTED: [&str; 13] = [
+    "plain", "swap", "tmp", "tcrypt", "veracrypt", "bitlk", "fvault2", "header", "offset", "skip", "tpm2_device",
+    "fido2_device", "pkcs11_uri",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Luks {
+    pub name: String,
+    pub device: Device,
+    /// A file in the initramfs, or with `keyscript` that program's argument.
+    pub key_file: Option<String>,
+    pub key_offset: usize,
+    pub key_size: Option<usize>,
+    pub key_slot: Option<u32>,
+    pub keyscript: Option<String>,
+    pub try_empty: bool,
+    /// 0 for no limit, as is `timeout`.
+    pub tries: u32,
+    pub timeout: Option<u32>,
+    /// In dm-crypt's words.
+    pub dm_flags: Vec<&'static str>,
+    pub read_only: bool,
+    /// Marked for the initramfs, so it is opened whether or not we know what it holds.
+    pub always: bool,
+    /// `noauto`: opened only where a setting names its mapping.
+    pub only_by_name: bool,
+    /// `nofail`: that it stays shut says nothing about the data.
+    pub optional: bool,
+    /// Raised only if the boot needs this volume.
+    pub unsupported: Option<Error>,
+}
+
+impl Luks {
+    fn new(name: &str, device: Device) -> Result<Self> {
+        let mut luks = Self {
+            name: String::new(),
+            device,
+            key_file: None,
+            key_offset: 0,
+            key_size: None,
+            key_slot: None,
+            keyscript: None,
+            try_empty: false,
+            tries: 3,
+            timeout: None,
+            dm_flags: Vec::new(),
+            read_only: false,
+            always: false,
+            only_by_name: false,
+            optional: false,
+            unsupported: None,
+        };
+        luks.set_name(name).map(|()| luks)
+    }
+
+    /// A name goes into paths, dm tables, unit names and udev rules as it is.
+    fn set_name(&mut self, name: &str) -> Result<()> {
+        let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_' | '.'));
+        if !is_plain || !(1..=MAX_NAME).contains(&name.len()) || name.starts_with('.') || name == "control" {
+            return Err(error!(Invalid, "`{name}` cannot name a mapping")
+                .advice(format!("use up to {MAX_NAME} letters, digits, `-`, `_` and `.`")));
+        }
+        self.name = name.into();
+        Ok(())
+    }
+
+    fn set_key(&mut self, field: &str) {
+        self.key_file = (!matches!(field, "" | "none" | "-")).then(|| field.into());
+    }
+
+    /// Returns the options that we do not know.
+    fn set_options<'a>(&mut self, list: &'a str) -> Result<Vec<&'a str>> {
+        let mut unknown = Vec::new();
+        for (name, value) in value::options(list).filter(|&(name, _)| name != "-") {
+            if !self.set_option(&name.replace('-', "_"), value).map_err(|error| error.about(&name))? {
+                unknown.push(name);
+            }
+        }
+        Ok(unknown)
+    }
+
+    fn set_option(&mut self, name: &str, value: &str) -> Result<bool> {
+        match name {
+            "keyscript" if value.starts_with('/') => self.keyscript = Some(value.into()),
+            "keyscript" => self.keyscript = Some(format!("{KEYSCRIPTS}/{value}")),
+            "keyfile_offset" => self.key_offset = number(value)?,
+            "keyfile_size" => self.key_size = Some(number(value)?),
+            "key_slot" | "keyslot" => self.key_slot = Some(number(value)?),
+            "try_empty_password" => self.try_empty = value.is_empty() || value::boolean(value)?,
+            "tries" => self.tries = number(value)?,
+            "timeout" => self.timeout = Some(seconds(value)?),
+            "discard" | "allow_discards" => self.dm_flags.push("allow_discards"),
+            "readonly" | "read_only" => self.read_only = true,
+            "initramfs" | "x_initrd.attach" => self.always = true,
+            "noauto" => self.only_by_name = true,
+            "nofail" => self.optional = true,
+            _ if UNSUPPORTED.contains(&name) => {
+                let error = error!(Unsupported, "the option {} is not supported", name.replace('_', "-"));
+                self.unsupported = Some(
+                    error.advice("use LUKS with its header in place, and keyscript= for a hardware key"),
+                );
+            }
+            _ => match DM_FLAGS.iter().find(|flag| **flag == name) {
+                Some(flag) => self.dm_flags.push(flag),
+                None => return Ok(name.starts_with("x_") || WITHOUT_EFFECT.contains(&name)),
+            },
+        }
+        Ok(true)
+    }
+}
+
+impl Settings {
+    pub(super) fn read_crypttab(&mut self, initramfs: &dyn Files) -> Result<()> {
+        let bytes = initramfs.read(CRYPTTAB)?.unwrap_or_default();
+        for line in text::lines(CRYPTTAB, &bytes)? {
+            self.add_crypttab_line(&line).map_err(|error| line.blame(error))?;
+        }
+        Ok(())
+    }
+
+    fn add_crypttab_line(&mut self, line: &text::Line) -> Result<()> {
+        let columns = columns::split(&line.text);
+        let column = |index: usize| columns.get(index).map_or("", String::as_str);
+        if !(2..=4).contains(&columns.len()) {
+            return Err(error!(Invalid, "{} columns, where 2 to 4 belong", columns.len())
+                .advice("write NAME DEVICE KEY OPTIONS, with \\040 or quotes for a space, and no space among the options"));
+        }
+        let mut luks = Luks::new(column(0), Device::parse(column(1))?)?;
+        if self.luks.iter().any(|earlier| earlier.name == luks.name) {
+            return Err(error!(Invalid, "{} is listed twice", luks.name).advice("remove one of the lines"));
+        }
+        luks.set_key(column(2));
+        for option in luks.set_options(column(3))? {
+            self.warnings.push(format!("{line}: unknown option {option}"));
+        }
+        self.luks.push(luks);
+        Ok(())
+    }
+
+    pub(super) fn settle_luks(&mut self) -> Result<()> {
+        let enabled = self.is_enabled("luks")?;
+        if !enabled || !self.is_enabled("luks.crypttab")? {
+            self.luks.clear();
+        }
+        if !enabled {
+            return Ok(());
+        }
+        // Key by key, so that the order of the words does not matter.
+        let words = self.words.clone();
+        for key in ["uuid", "name", "key", "options", "data"] {
+            let is_key =
+                |name: &str| name.strip_prefix("rd.").unwrap_or(name).strip_prefix("luks.") == Some(key);
+            for word in words.iter().filter(|word| is_key(&word.name)) {
+                let applied = self.set_luks_word(key, word.value.as_deref().unwrap_or_default());
+                applied.map_err(|error| error.about(&format_args!("{}=", word.name)))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `UUID=VALUE` for one volume. A key or options without a UUID are for all of them.
+    fn set_luks_word(&mut self, key: &str, text: &str) -> Result<()> {
+        let (uuid, value) = text.split_once('=').unwrap_or((text, ""));
+        let uuid = uuid.strip_prefix("luks-").unwrap_or(uuid).to_ascii_lowercase();
+        let is_uuid = uuid.len() == 36 && uuid.chars().all(|c| c.is_ascii_hexdigit() || c == '-');
+        let device = Device::Uuid(uuid.clone());
+        if !matches!(key, "key" | "options") {
+            if !is_uuid {
+                return Err(
+                    error!(Invalid, "`{uuid}` is not a UUID").advice("give what cryptsetup luksUUID prints")
+                );
+            }
+            if !self.luks.iter().any(|luks| luks.device == device) {
+                self.luks.push(Luks::new(&format!("luks-{uuid}"), device.clone())?);
+            }
+        }
+
+        let value = if is_uuid { value } else { text };
+        let mut unknown = Vec::new();
+        for luks in self.luks.iter_mut().filter(|luks| !is_uuid || luks.device == device) {
+            luks.always |= is_uuid;
+            match key {
+                "name" => luks.set_name(value)?,
+                "key" if is_uuid || luks.key_file.is_none() => luks.set_key(value),
+                "options" => unknown = luks.set_options(value)?,
+                "data" => luks.device = Device::parse(value)?,
+                _ => {}
+            }
+        }
+        self.warnings
+            .extend(unknown.iter().map(|option| format!("ignored the unknown LUKS option {option}")));
+        Ok(())
+    }
+}

@@ -1,0 +1,257 @@
+//! What the user asked for: the files in the initramfs, then the kernel command line over them.
+
+mod device;
+mod kernel;
+mod keys;
+mod luks;
+mod slots;
+#[cfg(test)]
+mod tests;
+pub mod value;
+mod verity;
+
+pub use device::Device;
+pub use luks::Luks;
+pub use slots::{Hint, Role, Slot, Slots};
+pub use verity::Verity;
+
+use crate::error::{Error, Result};
+use crate::files::Files;
+use crate::format::cmdline::{self, Word};
+use crate::format::text;
+
+pub const CONFIG: &str = "/etc/slotinit.conf";
+pub const SLOT_MAP: &str = "/boot/slot.map";
+pub const CRYPTTAB: &str = "/etc/crypttab";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    Plain,
+    Ab,
+    Overlay,
+    Ostree,
+    Ghaf,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnFailure {
+    #[default]
+    Reboot,
+    PowerOff,
+    Halt,
+    Shell,
+}
+
+/// Where an overlay keeps its changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Upper {
+    Ram,
+    Data,
+}
+
+/// A point in the boot, named for what comes next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Disk,
+    Root,
+    Data,
+    Init,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum DataDevice {
+    /// Whatever the layout calls it.
+    #[default]
+    Conventional,
+    None,
+    Named(Device),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Check {
+    #[default]
+    Auto,
+    Force,
+    Skip,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Repair {
+    #[default]
+    Preen,
+    Yes,
+    No,
+}
+
+/// A directory of the data partition, and where it goes in the root.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bind {
+    pub source: String,
+    pub target: String,
+}
+
+#[derive(Debug, Default)]
+pub struct Root {
+    /// `None` stands for the active slot.
+    pub device: Option<Device>,
+    /// The device comes from a command line that may only choose among the slots.
+    pub must_be_slot: bool,
+    pub types: Vec<String>,
+    pub flags: String,
+    pub writable: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Data {
+    pub device: DataDevice,
+    pub mount_point: Option<String>,
+    /// Fail the boot where it would otherwise go on in RAM.
+    pub required: bool,
+    pub grow: bool,
+    pub format: bool,
+    pub check: Check,
+    pub repair: Repair,
+    pub binds: Vec<Bind>,
+    /// Names at the top of the partition that a factory reset spares.
+    pub reset_keep: Vec<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct Settings {
+    pub layout: Option<Layout>,
+    pub disk: Option<String>,
+    pub slots: Slots,
+    pub root: Root,
+    pub verity: Verity,
+    pub luks: Vec<Luks>,
+    pub data: Data,
+    pub overlay: Option<Upper>,
+    pub etc_overlay: Option<Upper>,
+    pub init: Option<String>,
+    /// In seconds, as are `delay` and `watchdog`.
+    pub timeout: u32,
+    /// A bare `rootwait`: no deadline until the boot disk is there.
+    pub wait_for_disk: bool,
+    pub delay: u32,
+    pub watchdog: Option<u32>,
+    pub write_protect: bool,
+    pub on_failure: OnFailure,
+    pub breaks: Vec<Stage>,
+    /// Panic on purpose, so that a user can watch the boot loader roll back.
+    pub drill: bool,
+    pub debug: bool,
+    pub locked: bool,
+    /// The words that count: the config's own, then those of the command line that `locked` allows.
+    pub words: Vec<Word>,
+    /// The real systemd will see a `roothash=`, whether or not we honour it.
+    pub systemd_sees_roothash: bool,
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    #[cfg(any(feature = "ctl", test))]
+    pub fn load(cmdline: &[u8], initramfs: &dyn Files) -> Result<Self> {
+        let (settings, outcome) = Self::read(cmdline, initramfs);
+        outcome.map(|()| settings)
+    }
+
+    /// Reads on past a fault, so that `on_failure` applies to that fault too.
+    pub fn read(cmdline: &[u8], initramfs: &dyn Files) -> (Self, Result<()>) {
+        let mut settings = Self { timeout: 30, ..Self::default() };
+        let config = settings.read_config(initramfs);
+        let files = settings.slots.read_map(initramfs).and_then(|()| settings.read_crypttab(initramfs));
+        let words = settings.read_cmdline(cmdline);
+        let outcome = config.and(files).and(words).and_then(|()| settings.settle());
+        (settings, outcome)
+    }
+
+    /// The last value of a word such as `ostree=`.
+    pub fn word(&self, name: &str) -> Option<&str> {
+        self.values(name).last()
+    }
+
+    /// Every value of a word, in order.
+    pub fn values<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.words.iter().filter(move |word| word.name == name).filter_map(|word| word.value.as_deref())
+    }
+
+    fn read_config(&mut self, initramfs: &dyn Files) -> Result<()> {
+        // Until the whole file is known to say otherwise, a broken config must not open a shell.
+        self.locked = true;
+        let bytes = initramfs.read(CONFIG)?.unwrap_or_default();
+        let lines = text::lines(CONFIG, &bytes)?;
+        self.locked = false;
+        let mut outcome = Ok(());
+        for line in lines {
+            let applied = line.assignment().and_then(|(key, value)| {
+                self.set_from_config(&line, key, value, initramfs)
+                    .map_err(|error| line.blame(error.about(&key)))
+            });
+            outcome = outcome.and(applied);
+        }
+        self.locked |= outcome.is_err();
+        outcome
+    }
+
+    fn read_cmdline(&mut self, line: &[u8]) -> Result<()> {
+        let given = cmdline::words(line);
+        self.systemd_sees_roothash = given.iter().any(|word| word.name == "roothash");
+        for word in given {
+            if !self.locked || self.allows_when_locked(&word) {
+                self.root.must_be_slot |= self.locked && word.name == "root";
+                self.words.push(word);
+            } else if kernel::is_ours(&word.name) {
+                self.warnings
+                    .push(format!("ignored {} on the command line: the config has locked = yes", word.name));
+            }
+        }
+
+        let words = self.words.clone();
+        let mut faults: Vec<(&str, Error)> = Vec::new();
+        for (index, Word { name, value }) in words.iter().enumerate() {
+            let is_first = !words.iter().take(index).any(|earlier| earlier.name == *name);
+            let applied = match name.strip_prefix("slotinit.") {
+                Some(key) => self.set_from_cmdline(key, value.as_deref(), is_first),
+                None => self.set_from_kernel(name, value.as_deref()),
+            };
+            // The last occurrence wins, over a bad value too.
+            faults.retain(|(faulty, _)| faulty != name);
+            faults.extend(applied.err().map(|error| (name.as_str(), error.about(&format_args!("{name}=")))));
+        }
+        faults.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    /// Everything else is dropped, so a setting added later is locked from the start.
+    fn allows_when_locked(&self, word: &Word) -> bool {
+        match word.name.as_str() {
+            "root" => self.word("root").is_none() || self.root.must_be_slot,
+            "ostree" => self.layout == Some(Layout::Ostree),
+            "slotinit.slot" | "rauc.slot" | "androidboot.slot_suffix" | "slotinit.disk" => true,
+            "slotinit.timeout" | "rootwait" | "rootdelay" | "slotinit.log" | "fsck.mode" | "fsck.repair"
+            | "ro" => true,
+            _ => false,
+        }
+    }
+
+    /// Works out what depends on more than one setting.
+    fn settle(&mut self) -> Result<()> {
+        self.layout = self.layout.or(if self.word("ostree").is_some() {
+            Some(Layout::Ostree)
+        } else if self.word("ghaf.storehash").is_some() {
+            Some(Layout::Ghaf)
+        } else {
+            self.overlay.map(|_| Layout::Overlay)
+        });
+        if self.locked && self.layout == Some(Layout::Ghaf) {
+            return Err(error!(
+                Invalid,
+                "{CONFIG}: locked = yes cannot go with layout ghaf, whose hash is on the command line"
+            )
+            .advice("remove it, and sign the UKI: that locks the command line as well"));
+        }
+        self.settle_root()?;
+        self.settle_verity()?;
+        self.settle_slot()?;
+        self.settle_luks()
+    }
+}

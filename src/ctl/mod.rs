@@ -1,12 +1,20 @@
 //! `slotctl`: one file per command, each with its `Args` and its `run`.
 
 mod archive;
+mod autoboot;
 mod build;
 mod completions;
 mod elf;
+mod hash_tree;
+mod input;
 mod man;
 mod output;
+mod rauc_backend;
 mod replace;
+mod seal;
+mod status;
+mod tryboot;
+mod verify;
 pub mod xts;
 
 use std::process::ExitCode;
@@ -35,6 +43,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Build(build::Args),
+    Seal(seal::Args),
+    Verify(verify::Args),
+    Status(status::Args),
+    Tryboot(tryboot::Args),
+    RaucBackend(rauc_backend::Args),
     Completions(completions::Args),
     Man(man::Args),
 }
@@ -43,6 +56,11 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Build(args) => build::run(args),
+        Command::Seal(args) => seal::run(args),
+        Command::Verify(args) => verify::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Tryboot(args) => tryboot::run(args),
+        Command::RaucBackend(args) => rauc_backend::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Man(args) => man::run(args),
     };

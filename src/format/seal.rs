@@ -97,7 +97,8 @@ impl Record {
         PublicKey::new(self.bytes.array(160))
     }
 
-    fn claimed_tree(&self) -> Result<Tree> {
+    /// The tree that the record describes, signed or not.
+    pub fn claimed_tree(&self) -> Result<Tree> {
         let bytes = &self.bytes;
         let tree = Tree {
             hash_type: bytes.le32(20),

@@ -55,6 +55,30 @@ impl Tree {
         tree.validate().map(|()| Some(tree))
     }
 
+    /// The superblock that `veritysetup` reads this tree by.
+    #[cfg(feature = "ctl")]
+    pub fn superblock(&self) -> Vec<u8> {
+        let fields: [(usize, &[u8]); 10] = [
+            (0, MAGIC),
+            (8, &1_u32.to_le_bytes()),
+            (12, &self.hash_type.to_le_bytes()),
+            (16, &self.uuid),
+            (32, self.algorithm.as_bytes()),
+            (64, &self.data_block_size.to_le_bytes()),
+            (68, &self.hash_block_size.to_le_bytes()),
+            (72, &self.data_blocks.to_le_bytes()),
+            (80, &(self.salt.len() as u16).to_le_bytes()),
+            (88, &self.salt),
+        ];
+        let mut block = Vec::new();
+        for (offset, field) in fields {
+            block.resize(offset, 0);
+            block.extend(field);
+        }
+        block.resize(SUPERBLOCK_SIZE as usize, 0);
+        block
+    }
+
     /// Refuses values that would overflow our sums or be more than a word in a dm table.
     pub fn validate(&self) -> Result<()> {
         let block_size_ok = |size: u32| size.is_power_of_two() && (512..=MAX_BLOCK_SIZE).contains(&size);

@@ -3,4 +3,8 @@
 #![cfg(feature = "ctl")]
 
 mod frame;
+mod rauc_backend;
+mod seal;
+mod status;
 mod support;
+mod verify;

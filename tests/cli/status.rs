@@ -1,0 +1,57 @@
+//! `slotctl status`
+
+use serde_json::{Value, json};
+
+use crate::support::{Desk, assert_says, finish};
+
+pub fn record(slot: &str) -> Value {
+    let (boot, other) = if slot == "a" { (2, 3) } else { (3, 2) };
+    json!({
+        "version": 1, "layout": "ab", "slot": slot, "bootname": slot.to_uppercase(), "verified": true,
+        "degraded": [], "from_a_later_release": {},
+        "devices": {"boot": format!("/dev/mmcblk0p{boot}"), "other_boot": format!("/dev/mmcblk0p{other}")},
+        "started_us": 500_000, "finished_us": 542_500, "steps": [{"name": "mount the root", "us": 1200}],
+    })
+}
+
+#[test]
+fn a_healthy_boot_is_shown_and_succeeds() {
+    let desk = Desk::new();
+    desk.write("record", record("b").to_string());
+    let expected = [
+        "state           healthy",
+        "layout          ab",
+        "slot            b",
+        "bootname        B",
+        "verified        yes",
+        "boot            /dev/mmcblk0p3",
+        "other boot      /dev/mmcblk0p2",
+        "time            42.5 ms, from 500.0 ms after the kernel started",
+        "      1.2 ms    mount the root",
+    ];
+    assert_eq!(desk.succeeds("status --file record").lines().collect::<Vec<_>>(), expected);
+    assert_eq!(desk.succeeds("status --file record --json").parse::<Value>().unwrap(), record("b"));
+}
+
+#[test]
+fn a_degraded_boot_is_shown_and_fails() {
+    let desk = Desk::new();
+    desk.write("record", r#"{"version":1,"slot":null,"degraded":["data is in RAM"]}"#);
+    for line in ["status --file record", "status --file record --json"] {
+        assert_says(&finish(&mut desk.command(line), 1).stdout, "data is in RAM");
+    }
+}
+
+#[test]
+fn a_record_that_cannot_be_read_never_passes() {
+    let desk = Desk::new();
+    assert_says(&desk.fails("status --file record"), "cannot read record");
+    for (record, cause) in [
+        ("", "not a JSON object"),
+        (r#"{"version":1}"#, "not a boot record"),
+        (r#"{"version":2,"degraded":[]}"#, "version 2"),
+    ] {
+        desk.write("record", record);
+        assert_says(&desk.fails("status --file record"), cause);
+    }
+}

@@ -199,11 +199,11 @@ fn after_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     }
 }
 
-/// The `crypto-*` aliases that dm-crypt needs for a cipher, each building block before what is made
-/// of it. The kernel would ask modprobe for them, and an initramfs has none.
+/// The `crypto-*` aliases that dm-crypt needs for a cipher. The kernel would ask modprobe for them,
+/// and an initramfs has none.
 ///
-/// The first ones are whole constructions such as `crypto-xts(aes)`, which accelerated drivers
-/// announce. An alias without a provider is normal: it is built in, or has no such driver.
+/// First comes the whole construction, such as `crypto-xts(aes)`, which accelerated drivers announce;
+/// then its parts. An alias without a provider is normal: it is built in, or has no such driver.
 pub fn cipher_aliases(spec: &str) -> Vec<String> {
     let (algorithm, iv) = match spec.strip_prefix("capi:") {
         Some(rest) => {

@@ -22,7 +22,7 @@ pub struct Image {
     /// Packed files that other users of this machine must not read.
     pub secrets: BTreeSet<String>,
     /// The file of this machine behind each packed one.
-    pub sources: BTreeMap<String, PathBuf>,
+    sources: BTreeMap<String, PathBuf>,
     size: usize,
 }
 
@@ -45,6 +45,14 @@ impl Image {
         Ok(image)
     }
 
+    pub fn mount_point_over(path: &str) -> Option<&'static str> {
+        MOUNT_POINTS.into_iter().find(|top| Path::new(path).starts_with(top))
+    }
+
+    pub fn source_of(&self, path: &str) -> Option<&Path> {
+        self.sources.get(&self.archive.files().canonical(path).ok()?).map(PathBuf::as_path)
+    }
+
     pub fn has(&self, path: &str) -> bool {
         matches!(self.archive.files().follow(path), Ok(Some(_)))
     }
@@ -62,10 +70,10 @@ impl Image {
             return Err(too_large().about(&format_args!("the image with {}", source.display())));
         }
         let path = self.archive.add(path, Entry::file(permissions, contents)).map_err(|error| {
-            let both = self.sources.get(path).map(PathBuf::as_path).into_iter().chain([source]);
+            let both = self.source_of(path).into_iter().chain([source]);
             both.fold(error, |error, source| error.seen(format!("from {}", source.display())))
         })?;
-        if let Some(hider) = MOUNT_POINTS.iter().find(|top| Path::new(&path).starts_with(top)) {
+        if let Some(hider) = Self::mount_point_over(&path) {
             return Err(error!(Invalid, "{path} would be hidden when the init mounts {hider}")
                 .advice("pack it elsewhere, such as in /etc"));
         }
@@ -138,7 +146,7 @@ impl Image {
         let Some(other) = Architecture::of(binary).filter(|found| *found != self.architecture) else {
             return Ok(());
         };
-        let init = self.sources.get("/init").map_or(Path::new("/init"), PathBuf::as_path).display();
+        let init = self.source_of("/init").unwrap_or(Path::new("/init")).display();
         Err(error!(Invalid, "{} is for {other}, but the init is for {}", source.display(), self.architecture)
             .seen(format!("the init is {init}"))
             .advice(format!("if the target is {other}, pass --init a slotinit built for it")))

@@ -3,6 +3,7 @@
 mod image;
 mod module_sets;
 mod modules;
+mod needs;
 mod programs;
 mod rootfs;
 mod shell;
@@ -15,10 +16,10 @@ use super::archive::compression::Compression;
 use super::{output, replace};
 use crate::error::{Context, Result};
 use crate::files::Directory;
+use crate::settings::CONFIG;
 use image::Image;
 use programs::Libraries;
 
-pub const CONFIG: &str = "/etc/slotinit.conf";
 pub use shell::DEBUG_SHELL;
 
 const EXAMPLES: &str = "\
@@ -129,6 +130,7 @@ fn assemble(args: &Args) -> Result<Image> {
     if let Some(rootfs) = &rootfs {
         rootfs::add(&mut image, rootfs)?;
     }
+    needs::meet(&mut image, rootfs.as_ref())?;
     modules::add(&mut image, args.modules_dir.as_deref(), rootfs.as_ref(), &args.modules)?;
     Ok(image)
 }

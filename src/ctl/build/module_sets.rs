@@ -16,7 +16,7 @@ pub const DEFAULT: &[&str] = &[
     // USB.
     "usb-storage uas xhci-pci xhci-plat-hcd ehci-pci ehci-platform",
     // The Raspberry Pi's controllers, and the clocks, regulators and resets that they wait for.
-    "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2 dwc3",
+    "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2",
     "clk-raspberrypi reset-raspberrypi gpio-raspberrypi-exp gpio-regulator fixed phy-generic irq-bcm2712-mip",
     // File systems. efivarfs tells which partition the firmware booted; composefs needs loop.
     "erofs ext4 squashfs vfat overlay efivarfs loop",

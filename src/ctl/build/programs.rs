@@ -18,7 +18,7 @@ use crate::format::modules::matches;
 use crate::format::text;
 
 /// Where the init looks for a program.
-pub const DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
+const DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 /// The kernel's limit on scripts that run scripts; ample for includes in ld.so.conf too.
 const MAX_NESTING: usize = 5;
 
@@ -38,7 +38,11 @@ pub fn find(root: &Directory, asked: &str) -> Result<String> {
     })
 }
 
-pub fn on_path(files: &dyn Files, name: &str) -> Option<String> {
+pub fn first_on_path(files: &dyn Files, names: &[&str]) -> Option<String> {
+    names.iter().find_map(|name| on_path(files, name))
+}
+
+fn on_path(files: &dyn Files, name: &str) -> Option<String> {
     DIRECTORIES.iter().map(|directory| format!("{directory}/{name}")).find(|path| files.is_program(path))
 }
 
@@ -278,7 +282,7 @@ fn add_with_links(image: &mut Image, root: &Directory, path: &str) -> Result<Str
     Ok(real)
 }
 
-fn is_file(files: &dyn Files, path: &str) -> bool {
+pub fn is_file(files: &dyn Files, path: &str) -> bool {
     matches!(files.follow(path), Ok(Some(Node::File { .. })))
 }
 

@@ -6,10 +6,11 @@ use super::image::Image;
 use super::programs;
 use crate::error::{Context, Result};
 use crate::files::{Directory, Files};
+use crate::settings::{CRYPTTAB, SLOT_MAP};
 
 /// What the init reads from the initramfs, where a root keeps it too.
 const FILES: [&str; 4] =
-    ["/boot/slot.map", "/etc/crypttab", "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
+    [SLOT_MAP, CRYPTTAB, "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
 
 /// The data partition's checker, under the names that the init tries.
 const CHECKERS: [&str; 2] = ["fsck.ext4", "e2fsck"];
@@ -22,20 +23,28 @@ pub fn open(path: &Path) -> Result<Directory> {
     std::path::absolute(path).map(Directory).context(format_args!("cannot find {}", path.display()))
 }
 
-/// Packs what the image does not have yet.
+/// Packs what every image takes from a root. Here, as below, what the image has already stays.
 pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
+    FILES.iter().try_for_each(|path| add_file(image, root, path))?;
+    add_first_program(image, root, &CHECKERS)
+}
+
+/// Packs a small file, if the root has it.
+pub fn add_file(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
     let files: &dyn Files = root;
-    for path in FILES {
-        if !image.has(path)
-            && let Some(contents) = files.read(path)?
-        {
-            image.add_file(&root.locate(&files.canonical(path)?), path, 0o644, contents)?;
-        }
+    if !image.has(path)
+        && let Some(contents) = files.read(path)?
+    {
+        image.add_file(&root.locate(&files.canonical(path)?), path, 0o644, contents)?;
     }
-    let checker_in = |files| CHECKERS.iter().find_map(|name| programs::on_path(files, name));
-    match checker_in(files).filter(|_| checker_in(image.archive.files()).is_none()) {
-        Some(checker) => programs::add(image, root, &checker),
-        None => Ok(()),
+    Ok(())
+}
+
+/// Packs the first of `names` that the root has.
+pub fn add_first_program(image: &mut Image, root: &Directory, names: &[&str]) -> Result<()> {
+    match (programs::first_on_path(&image.archive, names), programs::first_on_path(root, names)) {
+        (None, Some(program)) => programs::add(image, root, &program),
+        _ => Ok(()),
     }
 }
 

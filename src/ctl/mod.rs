@@ -7,6 +7,7 @@ mod completions;
 mod elf;
 mod hash_tree;
 mod input;
+mod inspect;
 mod man;
 mod output;
 mod rauc_backend;
@@ -48,6 +49,7 @@ enum Command {
     Status(status::Args),
     Tryboot(tryboot::Args),
     RaucBackend(rauc_backend::Args),
+    Inspect(inspect::Args),
     Completions(completions::Args),
     Man(man::Args),
 }
@@ -61,6 +63,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::run(args),
         Command::Tryboot(args) => tryboot::run(args),
         Command::RaucBackend(args) => rauc_backend::run(args),
+        Command::Inspect(args) => inspect::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Man(args) => man::run(args),
     };

@@ -2,7 +2,9 @@
 
 #![cfg(feature = "ctl")]
 
+mod build;
 mod frame;
+mod inspect;
 mod rauc_backend;
 mod seal;
 mod status;

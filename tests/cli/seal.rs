@@ -1,10 +1,8 @@
 //! `slotctl seal`
 
-use std::process::Command;
-
 use ed25519_compact::KeyPair;
 
-use crate::support::{Desk, assert_says, finish};
+use crate::support::{Desk, assert_says, finish, shell};
 
 /// The key whose seed is 32 bytes of 7.
 const PRIVATE: &str = "MC4CAQAwBQYDK2VwBCIEIAcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcH";
@@ -38,13 +36,6 @@ fn sealed(desk: &Desk) -> Vec<u8> {
 /// What follows `label` on its line.
 pub fn value<'a>(printed: &'a str, label: &str) -> &'a str {
     printed.lines().find_map(|line| line.strip_prefix(label)).unwrap().trim()
-}
-
-/// The stdout of a shell script that must succeed.
-#[track_caller]
-pub fn shell(desk: &Desk, script: &str) -> String {
-    let script = format!("PATH=$PATH:/usr/sbin:/sbin; {script}");
-    finish(Command::new("sh").args(["-ec", &script]).current_dir(desk.path("")), 0).stdout
 }
 
 #[test]

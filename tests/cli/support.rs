@@ -67,3 +67,10 @@ pub fn finish(command: &mut Command, code: i32) -> Printed {
 pub fn assert_says(text: &str, expected: &str) {
     assert!(text.contains(expected), "expected `{expected}` in:\n{text}");
 }
+
+/// The stdout of a shell script that must succeed.
+#[track_caller]
+pub fn shell(desk: &Desk, script: &str) -> String {
+    let script = format!("unset SOURCE_DATE_EPOCH; PATH=$PATH:/usr/sbin:/sbin; {script}");
+    finish(Command::new("sh").args(["-ec", &script]).current_dir(desk.path("")), 0).stdout
+}

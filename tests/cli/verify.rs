@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use crate::seal::{self, RECORD, SEAL, shell, value};
-use crate::support::{Desk, assert_says};
+use crate::seal::{self, RECORD, SEAL, value};
+use crate::support::{Desk, assert_says, shell};
 
 const VERIFY: &str = "verify update/manifest";
 

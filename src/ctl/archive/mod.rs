@@ -17,6 +17,7 @@ use compression::Compression;
 
 /// Unpacked. A distribution's initramfs with every driver and its firmware is about half of this.
 pub const MAX_SIZE: usize = 1 << 30;
+pub const EXPECTED: &str = "an initramfs is a newc cpio archive, plain or in zstd, gzip, xz or legacy lz4";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -79,9 +80,7 @@ impl Unpacked {
                 0 => error!(Invalid, "not an initramfs"),
                 parts => error!(Invalid, "what follows part {parts} is not an archive"),
             });
-            let compression = compression.map_err(|error| {
-                error.advice("expected a newc cpio archive, plain or in zstd, gzip, xz or legacy lz4")
-            })?;
+            let compression = compression.map_err(|error| error.advice(EXPECTED))?;
             if compression == Compression::None {
                 newc::read(&mut bytes, &mut unpacked)?;
             } else {

@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-pub use self::description::describe;
+pub use self::description::{Description, describe};
 use self::image::Image;
 use self::signer::Signer;
 use super::{hash_tree, output, replace};

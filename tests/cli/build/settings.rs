@@ -1,0 +1,111 @@
+//! The config, the slot map, crypttab and what they call for.
+
+use super::elf::{AARCH64, plain};
+use super::*;
+
+const MAP: &str = "a.boot=::2\na.system=::4\nb.boot=::3\nb.system=::5\n";
+
+#[test]
+fn a_typo_is_reported_in_the_file_that_the_user_edits() {
+    let desk = desk();
+    desk.write("my.conf", "# slow disk\ntimout = 60\nlayot = ab\n");
+    refuses(
+        &desk,
+        "--config my.conf",
+        "error: my.conf:2: unknown key timout; the nearest is timeout\n  my.conf:3: ",
+    );
+    desk.write("my.conf", "layout = abc\n");
+    refuses(&desk, "--config my.conf", "error: my.conf:1: layout: ");
+    desk.write("my.conf", "verity_key = /etc/absent.pem\n");
+    refuses(&desk, "--config my.conf", "error: my.conf:1: verity_key: ");
+    desk.write("my.map", MAP.replace("::4", "::four"));
+    refuses(&desk, "--add my.map:/boot/slot.map", "error: my.map:2: ");
+    desk.write("root/etc/crypttab", "data LABEL=DATA none luks,discrad\n");
+    refuses(&desk, "--rootfs root", "/root/etc/crypttab:1: unknown option discrad");
+    assert!(!desk.path("out.img").exists());
+}
+
+#[test]
+fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
+    let desk = desk();
+    desk.write("root/boot/slot.map", MAP);
+    desk.write(
+        "root/etc/crypttab",
+        "os LABEL=OS none luks,keyscript=otp\nswap /dev/sda9 /dev/urandom swap\n",
+    );
+    desk.write("root/etc/ostree/prepare-root.conf", "");
+    for program in ["lib/cryptsetup/scripts/otp", "sbin/e2fsck", "sbin/mke2fs"] {
+        desk.write(&format!("root/{program}"), plain(AARCH64));
+    }
+    link(&desk, "root/sbin/fsck.ext4", "e2fsck");
+    let built = build(&desk, "--rootfs root");
+    assert_eq!(
+        built.extras(),
+        [
+            "/boot/slot.map",
+            "/etc/crypttab",
+            "/etc/ostree/prepare-root.conf",
+            "/lib/cryptsetup/scripts/otp -> /usr/lib/cryptsetup/scripts/otp",
+            "/sbin/fsck.ext4 -> /usr/sbin/e2fsck",
+            "/usr/lib/cryptsetup/scripts/otp",
+            "/usr/sbin/e2fsck",
+            "/usr/sbin/fsck.ext4 -> /usr/sbin/e2fsck",
+        ]
+    );
+    assert_eq!(built.stderr, "");
+
+    desk.write("my.map", MAP.replace('5', "6"));
+    desk.write("my.conf", "format = yes\n");
+    let built = build(&desk, "--rootfs root --add my.map:/boot/slot.map --config my.conf");
+    assert_eq!(built.data("/boot/slot.map"), desk.read("my.map"));
+    assert_eq!(built.text("/etc/slotinit.conf"), "format = yes\n");
+    assert_eq!(built.text("/sbin/mke2fs"), "/usr/sbin/mke2fs");
+}
+
+#[test]
+fn an_image_with_a_key_is_private() {
+    let desk = desk();
+    desk.write("root/etc/crypttab", "data LABEL=DATA /etc/secret luks\n");
+    desk.write("root/etc/secret", "hunter2");
+    desk.write("pem", "-----BEGIN PRIVATE KEY-----\n");
+    desk.write("mine", "hunter2");
+    fs::set_permissions(desk.path("mine"), fs::Permissions::from_mode(0o600)).unwrap();
+    for options in ["--rootfs root", "--add pem:/etc/secret", "--add mine:/etc/secret"] {
+        desk.write("out.img", "readable by all");
+        assert_says(&build(&desk, options).stderr, "so it has mode 0600: /etc/secret\n");
+        assert_eq!(permissions(&desk, "out.img"), 0o600);
+    }
+    shell(&desk, &format!("umask 022; '{}' {BUILD}", env!("CARGO_BIN_EXE_slotctl")));
+    assert_eq!(permissions(&desk, "out.img"), 0o644);
+}
+
+#[test]
+fn what_crypttab_names_must_be_packed_and_able_to_run() {
+    let desk = desk();
+    let options = "--add tab:/etc/crypttab";
+    desk.write("tab", "data LABEL=DATA /etc/k luks\n");
+    refuses(&desk, options, "tab: data needs the key file /etc/k, which is not packed");
+    desk.write("tab", "data LABEL=DATA /etc/k luks,nofail\n");
+    assert_says(&build(&desk, options).stderr, "warning: tab: data needs the key file /etc/k");
+    desk.write("tab", "data LABEL=DATA argument keyscript=/bin/key\n");
+    refuses(&desk, options, "tab: data needs the keyscript /bin/key, which is not packed");
+    let options = &format!("{options} --add key:/bin/key");
+    desk.write("key", "echo");
+    refuses(&desk, options, "the keyscript key is not executable");
+    desk.write("key", "#!/bin/sh\n");
+    refuses(&desk, options, "the keyscript key needs /bin/sh, which is not packed");
+    desk.write("key", plain(AARCH64));
+    assert_eq!(build(&desk, options).extras(), ["/bin/key", "/etc/crypttab"]);
+}
+
+#[test]
+fn a_setting_that_the_image_cannot_honour_gets_a_warning() {
+    let desk = desk();
+    desk.write("my.conf", "format = yes\non_failure = shell\nlayout = ostree\n");
+    let said = build(&desk, "--config my.conf").stderr;
+    for expected in
+        ["no mkfs.ext4 is packed", "asks for a shell, but none is packed", "use ostree, but the init"]
+    {
+        assert_says(&said, expected);
+    }
+}

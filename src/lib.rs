@@ -12,15 +12,24 @@
 #[macro_use]
 mod error;
 
+mod boot;
 #[cfg(feature = "ctl")]
 mod ctl;
 mod files;
 mod format;
+mod layout;
+mod plan;
 #[cfg(test)]
 mod property;
+mod sequence;
 mod settings;
+mod sys;
 #[cfg(test)]
 mod tools;
+mod volume;
 
 #[cfg(feature = "ctl")]
 pub use ctl::main as slotctl;
+// For `init_main!` alone.
+#[doc(hidden)]
+pub use {boot::main as init, sys::entry::CList};

@@ -1,1 +1,3 @@
-fn main() {}
+#![no_main]
+
+slotinit::init_main!();

@@ -1,5 +1,6 @@
 //! Pure parsers over bytes and readers. Nothing here makes a system call or trusts its input.
 
+pub mod blank;
 pub mod bytes;
 pub mod cmdline;
 pub mod columns;
@@ -12,11 +13,13 @@ pub mod luks;
 #[cfg(feature = "lvm")]
 pub mod lvm;
 pub mod modules;
+pub mod mount_options;
 #[cfg(feature = "seal")]
 pub mod pem;
 pub mod reader;
 #[cfg(feature = "seal")]
 pub mod seal;
+pub mod shared;
 pub mod superblock;
 pub mod table;
 pub mod text;

@@ -135,7 +135,7 @@ pub fn root_hash(text: &str) -> Result<Vec<u8>> {
 }
 
 impl Settings {
-    pub(super) fn asks_for_verity(&self) -> bool {
+    pub fn asks_for_verity(&self) -> bool {
         self.verity.has_keys() || self.systemd_word("roothash").is_some()
     }
 

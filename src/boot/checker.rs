@@ -1,0 +1,75 @@
+//! Work on a whole file system: checking, making and growing it.
+
+use std::fs::File;
+
+use super::{stage, watchdog};
+use crate::error::{Context, Result};
+use crate::format::reader::Reader;
+use crate::plan::Base;
+use crate::settings::Repair;
+use crate::sys::block;
+use crate::sys::clock::{self, Deadline};
+use crate::sys::process::{End, Program, Streams};
+
+/// Seconds. A large, slow and badly damaged disk takes minutes; a checker that takes this is stuck.
+const TIME_LIMIT: u32 = 30 * 60;
+
+/// A clock with an RTC behind it is believed, unless it says that the file system is yet to be made.
+pub fn advance_clock(created: u64, last_used: u64) -> Result<()> {
+    let now = clock::date();
+    let is_unset = || now < created || crate::sys::attribute("/sys/class/rtc/rtc0/hctosys") != "1";
+    if now < last_used && is_unset() {
+        clock::set_date(last_used).context("the kernel refuses the data's date")?;
+        log::info!("moved the clock {} s forward, to when the data was last used", last_used - now);
+    }
+    Ok(())
+}
+
+pub fn check(program: &str, device: &str, force: bool, repair: Repair) -> Result<()> {
+    let mode = match repair {
+        Repair::Preen => "-a",
+        Repair::Yes => "-y",
+        Repair::No => "-n",
+    };
+    log::info!("checking {device}");
+    let arguments: Vec<&str> =
+        [program, mode].into_iter().chain(force.then_some("-f")).chain([device]).collect();
+    match run(&arguments)? {
+        End::Exited(0) => Ok(()),
+        // 2 asks for a reboot, which only a file system that was mounted during the repair needs.
+        End::Exited(1..=3) => {
+            log::warn!("{device} had errors, which {program} has corrected");
+            Ok(())
+        }
+        end @ End::Exited(4..=7) => Err(error!(Invalid, "{program} {end}: errors are left")
+            .advice("boot with fsck.repair=yes, or repair it on another machine")),
+        end => Err(error!(System, "{program} {end}").advice("its own message, before this one, may say why")),
+    }
+}
+
+pub fn format(program: &str, device: &str, label: &str) -> Result<()> {
+    log::info!("formatting {device}");
+    // A discard would erase the mark that lets us finish after a power cut.
+    match run(&[program, "-q", "-F", "-t", "ext4", "-b", "4096", "-E", "nodiscard", "-L", label, device])? {
+        End::Exited(0) => Ok(()),
+        end => Err(error!(System, "{program} {end}").advice("its own message, before this one, may say why")),
+    }
+}
+
+fn run(arguments: &[&str]) -> Result<End> {
+    watchdog::allow(TIME_LIMIT);
+    let program = Program { arguments, environment: &[], deadline: Deadline::after(TIME_LIMIT) };
+    let ended = program
+        .run(Streams::Unattended)
+        .context(format_args!("cannot run {}", arguments.first().unwrap_or(&"")));
+    ended.map_err(|error| error.advice("pack it with --add-program, which brings its libraries"))
+}
+
+pub fn grow(device: &str, block_size: u64) -> Result<()> {
+    watchdog::allow(TIME_LIMIT);
+    let grow = || {
+        let blocks = Reader::of_file(block::open(device)?)?.size() / block_size;
+        block::grow_ext4(&File::open(stage::directory(Base::Data))?, blocks)
+    };
+    grow().context(device).map_err(|error| error.advice("check it with e2fsck, and grow it with resize2fs"))
+}

@@ -1,0 +1,61 @@
+//! The devices that have no driver, and which of them could be hiding a disk.
+
+use super::loader::Loader;
+use crate::error::Error;
+use crate::files::{Directory, Files};
+use crate::format::modules::matches;
+use crate::sys::{self, uevent::Event};
+
+/// A modalias pattern, and the module that usually serves it. The first match counts.
+const STORAGE: [(&str, &str); 15] = [
+    ("virtio:d00000002v*", "virtio_blk"),
+    ("virtio:d00000008v*", "virtio_scsi"),
+    ("pci:v00001AF4*bc01*", "virtio_pci"),
+    ("pci:*bc01sc08*", "nvme"),
+    ("pci:*bc01sc06*", "ahci"),
+    ("pci:*bc01*", ""),
+    ("pci:*bc08sc05*", "sdhci_pci"),
+    ("pci:*bc0Csc03i30*", "xhci_pci"),
+    ("pci:*bc0Csc03i20*", "ehci_pci"),
+    ("usb:*ic08*", "usb_storage"),
+    ("scsi:t-0x00*", "sd_mod"),
+    ("mmc:block", "mmc_block"),
+    ("of:Nmmc*", ""),
+    ("of:Npci*", ""),
+    ("of:Nusb*", ""),
+];
+
+pub fn names(directory: &str) -> Vec<String> {
+    Directory("/".into()).names(directory).unwrap_or_default()
+}
+
+/// The name and modalias of each device without a driver.
+pub fn unbound() -> Vec<(String, String)> {
+    let mut found = Vec::new();
+    // A processor's alias would load every packed cipher that it can accelerate, needed or not.
+    for bus in names("/sys/bus").iter().filter(|bus| !matches!(bus.as_str(), "cpu" | "memory" | "node")) {
+        for device in names(&format!("/sys/bus/{bus}/devices")) {
+            let event = Event(sys::attribute(&format!("/sys/bus/{bus}/devices/{device}/uevent")));
+            if event.field("DRIVER").is_empty() && !event.field("MODALIAS").is_empty() {
+                found.push((device, event.field("MODALIAS").into()));
+            }
+        }
+    }
+    found
+}
+
+/// Adds to the error of a disk that never came each storage device that has no driver.
+pub fn blame(mut error: Error, loader: &Loader) -> Error {
+    for (device, alias) in unbound() {
+        let Some((_, module)) = STORAGE.iter().find(|(pattern, _)| matches(pattern, &alias)) else {
+            continue;
+        };
+        let remedy = match (loader.has(&alias), *module) {
+            (true, _) => "its module is packed, but did not take it".into(),
+            (false, "") => format!("pack it with slotctl build --module '{alias}'"),
+            (false, module) => format!("pack it with slotctl build --module {module}"),
+        };
+        error = error.seen(format!("storage controller {device} ({alias}) has no driver: {remedy}"));
+    }
+    error
+}

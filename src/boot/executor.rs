@@ -1,0 +1,160 @@
+//! The real machine: each action of a plan, as system calls.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::hardware::Hardware;
+use super::loader::Loader;
+use super::mapper::Mapper;
+use super::stage::{self, Staging};
+use super::{checker, devices, machine_id, shell, tree, watchdog};
+use crate::error::{Context, Error, Result};
+use crate::files::{Directory, Files};
+use crate::format::reader::Reader;
+use crate::plan::{Action, Base, Step, mapper_path};
+use crate::sequence::Machine;
+use crate::settings::{Settings, Stage};
+use crate::sys::{block, clock};
+use crate::volume::Disk;
+
+pub struct Executor<'a> {
+    settings: &'a Settings,
+    pub loader: Loader<'a>,
+    hardware: Hardware,
+    mapper: Mapper,
+    staging: Staging,
+    /// The timeout to set, until the watchdog has appeared.
+    unarmed_watchdog: Option<u32>,
+}
+
+impl<'a> Executor<'a> {
+    pub fn new(settings: &'a Settings) -> Result<Self> {
+        watchdog::allow(watchdog::STEP);
+        let unarmed_watchdog = settings.watchdog.filter(|&seconds| !watchdog::arm(seconds));
+        let loader = Loader::new(settings);
+        let hardware = Hardware::new(&loader)?;
+        Ok(Self {
+            settings,
+            loader,
+            hardware,
+            mapper: Mapper::default(),
+            staging: Staging::new()?,
+            unarmed_watchdog,
+        })
+    }
+
+    /// Lets go of every device and key, and adds what only we know to the sequence's error.
+    pub fn finish<T>(mut self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_ok() {
+            self.loader.finish_all();
+            self.arm_watchdog();
+            if self.unarmed_watchdog.is_some() {
+                log::warn!("watchdog is set, but there is no /dev/watchdog0: pack its driver with --module");
+            }
+        }
+        outcome.map_err(|error| match self.loader.mismatch {
+            Some(mismatch) => error.seen(mismatch).advice("build the initramfs with this kernel's modules"),
+            None => error,
+        })
+    }
+
+    fn arm_watchdog(&mut self) {
+        self.unarmed_watchdog = self.unarmed_watchdog.filter(|&seconds| !watchdog::arm(seconds));
+    }
+
+    fn dispatch(&mut self, action: &Action) -> Result<()> {
+        let staging = &mut self.staging;
+        match action {
+            Action::Refuse(error) => Err(error.clone()),
+
+            Action::Partition { disk, device, entry } => devices::expect_partition(disk, device, entry),
+            Action::Map(mapping) => self.mapper.map(mapping),
+            Action::TryVerity(mapping) => super::mapper::try_verity(mapping),
+            Action::Extend { name, size } => self.mapper.extend(name, *size),
+            #[cfg(feature = "luks")]
+            Action::Unlock(unlock) => super::unlock::open(unlock, &mut self.mapper),
+            Action::Protect { device } => devices::protect(device),
+            Action::Patch { device, patches } => devices::patch(device, patches),
+
+            Action::AdvanceClock { created, last_used } => checker::advance_clock(*created, *last_used),
+            Action::Check { program, device, force, repair } => {
+                checker::check(program, device, *force, *repair)
+            }
+            Action::Format { program, device, label } => checker::format(program, device, label),
+            Action::GrowFileSystem { device, block_size } => checker::grow(device, *block_size),
+
+            Action::Mount(mount) => staging.mount(mount),
+            Action::Bind { from, to } => staging.bind(from, to),
+            Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
+
+            Action::Reset { keep } => tree::reset(staging, keep),
+            Action::Seed { from, to } => tree::seed(staging, from, to),
+            Action::Layer { like, at } => tree::make_layer(staging, like, at),
+            Action::Own { at, group, mode } => tree::own(staging, at, *group, *mode),
+            Action::Push { from, to, overwrite, except } => tree::push(staging, from, to, *overwrite, except),
+            Action::MachineId { at } => machine_id::ensure(staging, at),
+            Action::Relabel => staging.list_new_paths(),
+
+            Action::Write { path, contents } => devices::write(path, contents),
+            Action::Link { path, target } => devices::link(path, target),
+        }
+    }
+}
+
+impl Machine for Executor<'_> {
+    fn new_disks(&mut self) -> Vec<Disk> {
+        let disks = self.hardware.new_disks(&self.loader);
+        self.arm_watchdog();
+        disks
+    }
+
+    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
+        self.hardware.wait(missing, has_deadline.then_some(self.settings.timeout), &self.loader)
+    }
+
+    fn begin(&mut self, _: &Step) {}
+
+    fn perform(&mut self, action: &Action) -> Result<()> {
+        watchdog::allow(watchdog::STEP);
+        let drivers = action.drivers();
+        self.loader.load(&[drivers.as_slice(), &action.helpers()].concat());
+        self.dispatch(action).map_err(|error| match drivers.iter().find(|driver| !self.loader.has(driver)) {
+            Some(driver) => error.or_advice(&format!(
+                "unless the kernel has it built in, pack the driver with slotctl build --module {}",
+                driver.strip_prefix("fs-").unwrap_or(driver)
+            )),
+            None if drivers.is_empty() => error,
+            None => error.or_advice("the kernel's own message, before this one, says more"),
+        })
+    }
+
+    fn expect(&mut self, modules: &[String]) {
+        self.loader.start(modules);
+    }
+
+    fn read_mapping(&mut self, name: &str) -> Result<Reader> {
+        block::open(&mapper_path(name)).and_then(Reader::of_file).context(format_args!("cannot open {name}"))
+    }
+
+    fn files(&self, base: Base) -> Rc<dyn Files> {
+        Rc::new(Directory(stage::directory(base).into()))
+    }
+
+    fn reach(&mut self, stage: Stage) {
+        if stage == Stage::Disk && self.settings.delay > 0 {
+            log::info!("waiting {} s, as rootdelay asks", self.settings.delay);
+            self.loader.finish_all();
+            self.arm_watchdog();
+            watchdog::allow(self.settings.delay.saturating_add(watchdog::STEP));
+            std::thread::sleep(Duration::from_secs(self.settings.delay.into()));
+        }
+        if self.settings.breaks.contains(&stage) && !self.settings.locked {
+            shell::open(&format!("stopped before the {}; leave it to go on", stage.name()));
+        }
+        assert!(!(self.settings.drill && stage == Stage::Init), "slotinit.break=panic asked for this");
+    }
+
+    fn microseconds(&self) -> u64 {
+        clock::uptime().as_micros() as u64
+    }
+}

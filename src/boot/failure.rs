@@ -1,0 +1,76 @@
+//! The end of a boot that cannot go on: say why, leave the disks clean, and do as the user chose.
+
+use std::ffi::c_int;
+use std::sync::OnceLock;
+
+use super::{Inherited, shell, stage, watchdog};
+use crate::error::Error;
+use crate::format::columns;
+use crate::settings::{OnFailure, Settings};
+use crate::sys::power::{self, RebootMode};
+use crate::sys::{self, console, dm, kmsg, mount, process};
+
+static POLICY: OnceLock<OnFailure> = OnceLock::new();
+
+pub fn configure(settings: &Settings) {
+    let is_forbidden = settings.on_failure == OnFailure::Shell && settings.locked;
+    POLICY.get_or_init(|| if is_forbidden { OnFailure::Reboot } else { settings.on_failure });
+}
+
+/// Makes a fault of our own end like any other failure, and not in a kernel panic.
+pub fn catch_crashes() {
+    std::panic::set_hook(Box::new(|panic| {
+        fail(
+            &error!(System, "slotinit {}", panic.to_string().replace('\n', " "))
+                .advice("this is a bug: please report it"),
+            None,
+        )
+    }));
+    power::on_crash(crashed);
+}
+
+extern "C" fn crashed(_signal: c_int) {
+    const LINE: &str = "slotinit: boot failed: slotinit crashed, or ran out of memory";
+    let _ = kmsg::write(3, LINE);
+    console::print(LINE);
+    console::print("\n");
+    power::end(mode())
+}
+
+/// With `inherited`, leaving a debug shell starts the boot again.
+pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
+    log::error!("boot failed: {error}");
+    let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
+    watchdog::allow(watchdog::STEP);
+    unmount();
+    if let Some(Inherited { arguments, environment }) = inherited.filter(|_| tries_again) {
+        let _ = dm::Control::open().and_then(|control| control.remove_all());
+        log::error!("cannot start again: {}", process::exec(c"/proc/self/exe", arguments, environment));
+    }
+    let mode = mode();
+    if mode != RebootMode::RB_AUTOBOOT {
+        watchdog::disarm();
+    }
+    power::end(mode)
+}
+
+fn mode() -> RebootMode {
+    match POLICY.get() {
+        Some(OnFailure::PowerOff) => RebootMode::RB_POWER_OFF,
+        Some(OnFailure::Halt) => RebootMode::RB_HALT_SYSTEM,
+        _ => RebootMode::RB_AUTOBOOT,
+    }
+}
+
+/// Read-only first: that cleans a file system even if it cannot be unmounted, as `/` cannot.
+fn unmount() {
+    rustix::fs::sync();
+    for line in sys::attribute("/proc/mounts").lines().rev() {
+        if let [source, target, ..] = columns::split(line).as_slice()
+            && source.starts_with("/dev/")
+        {
+            let _ = mount::make_read_only(target);
+        }
+    }
+    stage::detach_all();
+}

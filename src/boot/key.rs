@@ -1,0 +1,110 @@
+//! Where a passphrase comes from: a program, a file, or the console.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+
+use super::watchdog;
+use crate::error::{Context, Kind, Result};
+use crate::format::luks::Secret;
+use crate::settings::Luks;
+use crate::sys::clock::Deadline;
+use crate::sys::console;
+use crate::sys::process::{End, Program, Streams};
+
+/// cryptsetup's own limit.
+const MAX_KEY_FILE: u64 = 8 << 20;
+const MAX_KEYSCRIPT_OUTPUT: usize = 64 << 10;
+/// The most that a terminal takes in one line.
+const MAX_LINE: usize = 4096;
+/// Seconds, where crypttab gives no `timeout=`.
+const KEYSCRIPT_LIMIT: u32 = 60;
+const PROMPT_LIMIT: u32 = 120;
+
+/// Calls `open` until it takes a passphrase, or the tries are used up.
+pub fn with_each_passphrase(
+    luks: &Luks,
+    device: &str,
+    open: &dyn Fn(&[u8]) -> Result<Secret>,
+) -> Result<Secret> {
+    if let Some(Ok(key)) = luks.try_empty.then(|| open(b"")) {
+        return Ok(key);
+    }
+    let mut tried = 0;
+    loop {
+        let (passphrase, source, tries) = match (&luks.keyscript, &luks.key_file) {
+            // `tries=0` is for a person. A program would give the same answer for ever.
+            (Some(program), _) => {
+                (from_program(luks, program, device, tried)?, program.as_str(), luks.tries.max(1))
+            }
+            (None, Some(path)) => (from_file(luks, path)?, path.as_str(), 1),
+            (None, None) => (from_console(luks, device)?, "the console", luks.tries),
+        };
+        tried += 1;
+        match open(&passphrase) {
+            Err(error) if error.kind() != Kind::WrongKey => return Err(error),
+            Err(error) if tried == tries => return Err(error.seen(format!("the key came from {source}"))),
+            Err(_) => log::error!("{}: wrong key from {source}; trying again", luks.name),
+            key => return key,
+        }
+    }
+}
+
+fn deadline(seconds: u32) -> Deadline {
+    watchdog::allow(if seconds == 0 { watchdog::FOR_EVER } else { seconds.saturating_add(watchdog::STEP) });
+    if seconds == 0 { Deadline::NEVER } else { Deadline::after(seconds) }
+}
+
+/// As Debian runs a keyscript: the key field is its argument, and all that it prints is the key.
+fn from_program(luks: &Luks, program: &str, device: &str, tried: u32) -> Result<Secret> {
+    let field = luks.key_file.as_deref().unwrap_or("none");
+    let environment = [
+        "PATH=/usr/sbin:/usr/bin:/sbin:/bin",
+        &format!("CRYPTTAB_NAME={}", luks.name),
+        &format!("CRYPTTAB_SOURCE={device}"),
+        &format!("CRYPTTAB_KEY={field}"),
+        &format!("CRYPTTAB_TRIED={tried}"),
+    ];
+    let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(KEYSCRIPT_LIMIT);
+    let mut key = Secret::new(Vec::with_capacity(MAX_KEYSCRIPT_OUTPUT + 1));
+    let run = Program { arguments: &[program, field], environment: &environment, deadline: deadline(limit) };
+    let ended =
+        run.run(Streams::Captured(&mut key)).context(format_args!("cannot run the keyscript {program}"));
+    match ended.map_err(|error| error.advice("pack it with --add-program; it may print 64 KiB at most"))? {
+        End::Exited(0) => Ok(key),
+        End::TimedOut => Err(error!(System, "the keyscript {program} gave no key within {limit} s")
+            .advice("check the device that it talks to, or raise timeout= in crypttab")),
+        end => Err(error!(System, "the keyscript {program} {end}")
+            .advice("its own message, before this one, may say why")),
+    }
+}
+
+fn from_file(luks: &Luks, path: &str) -> Result<Secret> {
+    let read = || -> io::Result<Secret> {
+        let mut file = File::open(path)?;
+        let rest = file.seek(SeekFrom::End(0))?.saturating_sub(luks.key_offset as u64);
+        let size = luks.key_size.filter(|&size| size > 0).map_or(rest, |size| size as u64);
+        if size > MAX_KEY_FILE {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        let mut key = Secret::new(vec![0; size as usize]);
+        file.seek(SeekFrom::Start(luks.key_offset as u64))?;
+        file.read_exact(&mut key).map(|()| key)
+    };
+    let key = read().context(format_args!("cannot read the key file {path}"));
+    key.map_err(|error| error.advice(format!("pack it with --add KEY:{path}")))
+}
+
+fn from_console(luks: &Luks, device: &str) -> Result<Secret> {
+    let limit = luks.timeout.unwrap_or(PROMPT_LIMIT);
+    let mut line = Secret::new(Vec::with_capacity(MAX_LINE));
+    let prompt = format!("Passphrase for {} ({device}): ", luks.name);
+    let read = match console::read_secret(&prompt, &mut line, deadline(limit)) {
+        Err(cause) if cause.kind() == io::ErrorKind::TimedOut => {
+            Err(error!(System, "no passphrase was typed within {limit} s"))
+        }
+        read => read.context("cannot ask for a passphrase on the console"),
+    };
+    read.map(|()| line).map_err(|error| {
+        error.advice("for a device that nobody attends, give crypttab a key file or keyscript=")
+    })
+}

@@ -1,0 +1,85 @@
+//! The log goes to the kernel's, which decides what the console shows, and to a file.
+
+use std::fs::File;
+use std::io::Write;
+
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+use crate::format::text::Plain;
+use crate::settings::Settings;
+use crate::sys::{clock, console, kmsg};
+
+const FILE: &str = "/run/slotinit/log";
+/// Starts each line of a message but the first.
+const CONTINUATION: &str = "\n  ";
+
+struct Logger;
+
+pub fn start() {
+    let _ = log::set_logger(&Logger);
+    log::set_max_level(LevelFilter::Info);
+}
+
+pub fn configure(settings: &Settings) {
+    if settings.debug {
+        log::set_max_level(LevelFilter::Debug);
+    }
+    settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+}
+
+impl Log for Logger {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        // `quiet` lets only errors through. Debug lines are asked for, so they show like any other.
+        let level = match record.level() {
+            Level::Error => 3,
+            Level::Warn => 4,
+            Level::Info => 5,
+            Level::Debug | Level::Trace => 6,
+        };
+        let message = record.args().to_string();
+        for (index, line) in message.split(CONTINUATION).enumerate() {
+            write_line(level, &format!("{}{}", if index == 0 { "slotinit: " } else { "  " }, Plain(line)));
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+fn write_line(level: u8, line: &str) {
+    let logged = records(line).try_for_each(|record| kmsg::write(level, record));
+    if level <= 3 && !(logged.is_ok() && kmsg::is_shown(level)) {
+        console::print(&format!("{line}\n"));
+    }
+    let now = clock::uptime();
+    let stamped = format!("[{:5}.{:06}] {line}\n", now.as_secs(), now.subsec_micros());
+    let _ = File::options()
+        .append(true)
+        .create(true)
+        .open(FILE)
+        .and_then(|mut file| file.write_all(stamped.as_bytes()));
+}
+
+/// Pieces that the kernel will take.
+fn records(mut line: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let (record, rest) =
+            (1..=line.len().min(kmsg::MAX_RECORD)).rev().find_map(|end| line.split_at_checked(end))?;
+        line = rest;
+        Some(record)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_line_is_cut_between_characters() {
+        let line = format!("x{}", "é".repeat(1000));
+        assert_eq!(records(&line).map(str::len).collect::<Vec<_>>(), [899, 900, 202]);
+    }
+}

@@ -1,0 +1,67 @@
+//! The machine-id: made once, and kept on the data partition.
+
+use std::ffi::CStr;
+use std::io::{self, Read, Write};
+
+use rustix::fs::Mode;
+
+use super::stage::Staging;
+use super::tree;
+use crate::error::{Context, Result};
+use crate::format::hex;
+use crate::plan::Place;
+use crate::sys::directory::Directory;
+
+pub fn ensure(staging: &mut Staging, at: &Place) -> Result<()> {
+    let (parent, name) = staging.make_parent(at)?;
+    match parent.stat(&name).context(at)?.map(|state| tree::is_file(&state)) {
+        // A read error is no reason to give the device a new identity.
+        Some(true) if is_valid(&read(&parent, &name).context(at)?) => return Ok(()),
+        Some(_) => log::warn!("{at} is not a valid machine-id; making a new one"),
+        None => {}
+    }
+    staging.note_new(at);
+    store_new(&parent, &name).context(format_args!("cannot write {at}"))
+}
+
+fn read(parent: &Directory, name: &CStr) -> io::Result<Vec<u8>> {
+    let mut stored = Vec::new();
+    parent.read(name)?.take(64).read_to_end(&mut stored).map(|_| stored)
+}
+
+/// As systemd has it: 32 hex digits that are not all zero, and perhaps a newline.
+fn is_valid(stored: &[u8]) -> bool {
+    let digits = stored.strip_suffix(b"\n").unwrap_or(stored);
+    digits.len() == 32
+        && digits.iter().all(u8::is_ascii_hexdigit)
+        && digits.iter().any(|&digit| digit != b'0')
+}
+
+fn store_new(parent: &Directory, name: &CStr) -> io::Result<()> {
+    let mut id = [0; 16];
+    rustix::rand::getrandom(&mut id, rustix::rand::GetRandomFlags::empty())?;
+    // A version 4 UUID, like those that systemd makes.
+    id[6] = id[6] & 0x0f | 0x40;
+    id[8] = id[8] & 0x3f | 0x80;
+
+    tree::remove(parent, tree::TEMPORARY)?;
+    let mut file = parent.create(tree::TEMPORARY)?;
+    file.write_all(format!("{}\n", hex::encode(&id)).as_bytes())?;
+    rustix::fs::fchmod(&file, Mode::from_raw_mode(0o444))?;
+    file.sync_all()?;
+    parent.rename(tree::TEMPORARY, parent, name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_valid;
+
+    #[test]
+    fn only_32_digits_are_valid() {
+        let id = "0123456789abcdef0123456789ABCDEF";
+        assert!(is_valid(id.as_bytes()) && is_valid(format!("{id}\n").as_bytes()));
+        for stored in ["", "uninitialized\n", &id.replace('A', ""), &"0".repeat(32), &format!("{id}\r\n")] {
+            assert!(!is_valid(stored.as_bytes()), "{stored}");
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Our device-mapper devices, made so that the real system's udev adopts them.
+
+use std::fs::File;
+use std::io::Read;
+
+use super::devices;
+use crate::error::{Context, Result};
+use crate::plan::{Mapping, mapper_path};
+use crate::sys::dm::Control;
+
+#[derive(Default)]
+pub struct Mapper {
+    mappings: Vec<Mapping>,
+    /// Extending a dm-crypt table needs its key again.
+    #[cfg(feature = "luks")]
+    pub keys: Vec<crate::sys::keyring::Key>,
+}
+
+impl Mapper {
+    pub fn map(&mut self, mapping: &Mapping) -> Result<()> {
+        let (name, (major, minor)) = (&mapping.name, create(mapping)?);
+        self.mappings.push(mapping.clone());
+        devices::link(&mapper_path(name), &format!("../dm-{minor}"))?;
+        // Without this, udev's dm rules take the device for half made, and systemd never sees it.
+        devices::write(&format!("/run/udev/data/b{major}:{minor}"), b"E:DM_UDEV_PRIMARY_SOURCE_FLAG=1\n")?;
+        // For a root that lacks those rules.
+        let rule = |Mapping { name, .. }: &Mapping| {
+            format!("SUBSYSTEM==\"block\", ATTR{{dm/name}}==\"{name}\", SYMLINK+=\"mapper/{name}\"\n")
+        };
+        devices::write(
+            "/run/udev/rules.d/90-slotinit-mapper.rules",
+            self.mappings.iter().map(rule).collect::<String>().as_bytes(),
+        )
+    }
+
+    pub fn extend(&mut self, name: &str, size: u64) -> Result<()> {
+        for mapping in self.mappings.iter_mut().filter(|mapping| mapping.name == name) {
+            mapping.segments.iter_mut().for_each(|segment| segment.0 = size);
+            let loaded = control()?.load(name, mapping.target, &mapping.segments, mapping.read_only);
+            loaded.context(format_args!("cannot extend {name}"))?;
+        }
+        Ok(())
+    }
+}
+
+fn control() -> Result<Control> {
+    Control::open().context("the kernel has no device mapper")
+}
+
+/// Gives the device's major and minor number. A failure leaves nothing behind.
+fn create(mapping: &Mapping) -> Result<(u32, u32)> {
+    let Mapping { name, uuid, target, segments, read_only } = mapping;
+    let control = control()?;
+    let number = control.create(name, uuid).context(format_args!("cannot create the mapping {name}"))?;
+    // A writable table cannot open a device that takes no writes, but a root can still be read.
+    let loaded = control.load(name, target, segments, *read_only).or_else(|cause| match cause.kind() {
+        std::io::ErrorKind::PermissionDenied | std::io::ErrorKind::ReadOnlyFilesystem => {
+            control.load(name, target, segments, true)
+        }
+        _ => Err(cause),
+    });
+    if loaded.is_err() {
+        let _ = control.remove(name);
+    }
+    loaded.map(|()| number).context(format_args!("the kernel refuses the {target} table of {name}"))
+}
+
+/// Has `mapping` exist only while `read` runs, which gets the device's path.
+pub fn briefly<T>(mapping: &Mapping, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let (_, minor) = create(mapping)?;
+    let outcome = read(&format!("/dev/dm-{minor}"));
+    control()?.remove(&mapping.name).context(format_args!("cannot remove {}", mapping.name)).and(outcome)
+}
+
+pub fn try_verity(mapping: &Mapping) -> Result<()> {
+    briefly(mapping, |path| {
+        File::open(path).and_then(|mut device| device.read_exact(&mut [0; 512])).map_err(|cause| {
+            error!(Invalid, "wrong root hash: the kernel cannot verify the first block ({cause})")
+                .advice("boot this slot with the hash that was made for its image, or write the image again")
+        })
+    })
+}

@@ -1,0 +1,165 @@
+//! Copying a tree with all that it has: owners, modes, times, xattrs, ACLs, links, holes and devices.
+
+use std::ffi::{CStr, CString};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Stat, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::io::Errno;
+
+use super::{MAX_DEPTH, TEMPORARY, kind, remove};
+use crate::boot::watchdog;
+use crate::sys::directory::Directory;
+
+/// Beside the copy, one link to each file that has several names, called by its inode number. Kept
+/// on the disk, so that memory does not grow with the tree.
+const LINK_INDEX: &CStr = c".slotinit-links";
+/// Also the most that an xattr, or a list of their names, can take.
+pub const BUFFER_SIZE: usize = 64 << 10;
+
+pub struct Copier {
+    buffer: Vec<u8>,
+    xattr_names: Vec<u8>,
+    /// The way down to the entry in hand. A failure leaves it there, for the message.
+    trail: Vec<CString>,
+}
+
+impl Copier {
+    pub fn new() -> Self {
+        Self { buffer: vec![0; BUFFER_SIZE], xattr_names: vec![0; BUFFER_SIZE], trail: Vec::new() }
+    }
+
+    /// Where the last failure was, below the top of the copy.
+    pub fn position(&self) -> String {
+        self.trail.iter().map(|name| format!("/{}", name.to_string_lossy())).collect()
+    }
+
+    /// Makes a durable copy of the entry `name` as [`TEMPORARY`] in `to`, or leaves nothing.
+    pub fn prepare(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
+        self.trail.clear();
+        clear_leftovers(to)?;
+        let copied =
+            self.copy(from, name, to, TEMPORARY, to).and_then(|()| remove(to, LINK_INDEX)).and_then(|()| {
+                match to.stat(TEMPORARY)?.map(|state| kind(&state)) {
+                    Some(FileType::RegularFile) => to.read(TEMPORARY)?.sync_all(),
+                    _ => Ok(fs::syncfs(to)?),
+                }
+            });
+        // On a full disk, half a copy would take the room that other state needs.
+        copied.inspect_err(|_| drop(clear_leftovers(to)))
+    }
+
+    /// Likewise for a directory without its contents.
+    pub fn prepare_empty(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
+        clear_leftovers(to)?;
+        fs::mkdirat(to, TEMPORARY, Mode::RWXU)?;
+        self.copy_attributes(&fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?, from, name, to, TEMPORARY)?;
+        to.enter(TEMPORARY)?.sync()
+    }
+
+    fn copy(
+        &mut self,
+        from: &Directory,
+        name: &CStr,
+        to: &Directory,
+        new_name: &CStr,
+        top: &Directory,
+    ) -> io::Result<()> {
+        watchdog::allow(watchdog::STEP);
+        let state = fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let has_other_names =
+            state.st_nlink > 1 && kind(&state) != FileType::Directory && !self.trail.is_empty();
+        let indexed = has_other_names.then(|| format!("{}/{}", LINK_INDEX.to_string_lossy(), state.st_ino));
+        match indexed.as_ref().map(|indexed| fs::linkat(top, indexed, to, new_name, AtFlags::empty())) {
+            None | Some(Err(Errno::NOENT)) => {}
+            Some(linked) => return Ok(linked?),
+        }
+        match kind(&state) {
+            FileType::Directory => {
+                fs::mkdirat(to, new_name, Mode::RWXU)?;
+                self.copy_entries(&from.enter(name)?, &to.enter(new_name)?, top)?;
+            }
+            FileType::RegularFile => self.copy_bytes(from.read(name)?, &to.create(new_name)?)?,
+            FileType::Symlink => fs::symlinkat(fs::readlinkat(from, name, Vec::new())?, to, new_name)?,
+            special => fs::mknodat(to, new_name, special, Mode::empty(), state.st_rdev)?,
+        }
+        if let Some(indexed) = indexed {
+            top.make(LINK_INDEX, 0o700)?;
+            fs::linkat(to, new_name, top, indexed, AtFlags::empty())?;
+        }
+        self.copy_attributes(&state, from, name, to, new_name)
+    }
+
+    fn copy_entries(&mut self, from: &Directory, to: &Directory, top: &Directory) -> io::Result<()> {
+        if self.trail.len() >= MAX_DEPTH {
+            return Err(io::Error::other("directories are nested more than 256 deep"));
+        }
+        for name in from.names()? {
+            let name = name?;
+            self.trail.push(name.clone());
+            self.copy(from, &name, to, &name, top)?;
+            self.trail.pop();
+        }
+        Ok(())
+    }
+
+    fn copy_bytes(&mut self, mut from: File, to: &File) -> io::Result<()> {
+        let (mut offset, mut written) = (0, 0);
+        loop {
+            watchdog::allow(watchdog::STEP);
+            let length = from.read(&mut self.buffer)?;
+            let Some(piece) = self.buffer.get(..length).filter(|piece| !piece.is_empty()) else {
+                return if written < offset { to.set_len(offset) } else { Ok(()) };
+            };
+            // Zeros become a hole: /var/log/lastlog can be gigabytes of them.
+            if piece.iter().any(|&byte| byte != 0) {
+                to.write_all_at(piece, offset)?;
+                written = offset + length as u64;
+            }
+            offset += length as u64;
+        }
+    }
+
+    /// In this order: a change of owner clears set-id bits and capabilities.
+    fn copy_attributes(
+        &mut self,
+        state: &Stat,
+        from: &Directory,
+        name: &CStr,
+        to: &Directory,
+        new_name: &CStr,
+    ) -> io::Result<()> {
+        let (owner, group) = (Uid::from_raw(state.st_uid), Gid::from_raw(state.st_gid));
+        fs::chownat(to, new_name, Some(owner), Some(group), AtFlags::SYMLINK_NOFOLLOW)?;
+        if kind(state) != FileType::Symlink {
+            fs::chmodat(to, new_name, Mode::from_raw_mode(state.st_mode), AtFlags::empty())?;
+        }
+        self.copy_xattrs(&from.path_of(name), &to.path_of(new_name))?;
+        let time = |seconds, nanoseconds| Timespec { tv_sec: seconds, tv_nsec: nanoseconds };
+        let times = Timestamps {
+            last_access: time(state.st_atime as _, state.st_atime_nsec as _),
+            last_modification: time(state.st_mtime as _, state.st_mtime_nsec as _),
+        };
+        Ok(fs::utimensat(to, new_name, &times, AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    /// ACLs and SELinux labels are xattrs too. Some file systems have none, or not every kind.
+    fn copy_xattrs(&mut self, from: &[u8], to: &[u8]) -> io::Result<()> {
+        let unless_unsupported = |outcome| if outcome == Err(Errno::OPNOTSUPP) { Ok(0) } else { outcome };
+        let length = unless_unsupported(fs::llistxattr(from, &mut self.xattr_names))?;
+        let names = self.xattr_names.get(..length).unwrap_or_default().split(|&byte| byte == 0);
+        for name in names.filter(|name| !name.is_empty()) {
+            unless_unsupported(fs::lgetxattr(from, name, &mut self.buffer).and_then(|length| {
+                fs::lsetxattr(to, name, self.buffer.get(..length).unwrap_or_default(), XattrFlags::empty())
+                    .map(|()| length)
+            }))?;
+        }
+        Ok(())
+    }
+}
+
+/// Removes what a power cut has left of an earlier copy.
+pub fn clear_leftovers(directory: &Directory) -> io::Result<()> {
+    remove(directory, TEMPORARY).and(remove(directory, LINK_INDEX))
+}

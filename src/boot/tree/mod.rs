@@ -1,0 +1,126 @@
+//! Changing trees on the data partition so that a power cut at any point loses nothing: whatever is
+//! new is made under a temporary name, synced, and then renamed.
+
+mod copy;
+mod push;
+mod remove;
+#[cfg(test)]
+mod tests;
+
+use std::ffi::CStr;
+use std::io;
+
+use rustix::fs::{FileType, Gid, Mode, Stat};
+
+pub use remove::remove;
+
+use super::stage::Staging;
+use crate::error::{Context, Result};
+use crate::plan::{Base, Place};
+use crate::sys::directory::Directory;
+use copy::Copier;
+
+pub const TEMPORARY: &CStr = c".slotinit-new";
+/// At the top of the data partition.
+const RESET_MARKER: &CStr = c"factory-reset";
+/// A walk holds three descriptors a level, of the 1024 that a process has.
+const MAX_DEPTH: usize = 256;
+
+fn kind(state: &Stat) -> FileType {
+    FileType::from_raw_mode(state.st_mode)
+}
+
+pub fn is_file(state: &Stat) -> bool {
+    kind(state) == FileType::RegularFile
+}
+
+pub fn seed(staging: &mut Staging, from: &Place, to: &Place) -> Result<()> {
+    create(staging, from, to, Copier::prepare)
+}
+
+pub fn make_layer(staging: &mut Staging, like: &Place, at: &Place) -> Result<()> {
+    create(staging, like, at, Copier::prepare_empty)
+}
+
+type Prepare = fn(&mut Copier, &Directory, &CStr, &Directory) -> io::Result<()>;
+
+fn create(staging: &mut Staging, from: &Place, to: &Place, prepare: Prepare) -> Result<()> {
+    if staging.open(to)?.is_some() {
+        return Ok(());
+    }
+    staging.note_new(to);
+    let Some(source) = staging.open(from)? else {
+        return staging.make(to).map(drop);
+    };
+    let (parent, name) = staging.make_parent(to)?;
+    let mut copier = Copier::new();
+    let made =
+        prepare(&mut copier, &source, c".", &parent).and_then(|()| parent.rename(TEMPORARY, &parent, &name));
+    made.context(format_args!("cannot copy {from}{} to {to}", copier.position()))
+}
+
+pub fn push(
+    staging: &mut Staging,
+    from: &Place,
+    to: &Place,
+    overwrite: bool,
+    except: &[String],
+) -> Result<()> {
+    let (Some(source), Some(target), Some(top)) =
+        (staging.open(from)?, staging.open(to)?, staging.open(&to.base.top())?)
+    else {
+        return Ok(());
+    };
+    let mut pusher = push::Pusher::new(&top, &to.path, overwrite, except);
+    let outcome = pusher.run(&source, &target);
+    if pusher.has_written {
+        staging.note_new(to);
+    }
+    outcome
+}
+
+/// Writes only where something differs, as a steady boot should write nothing.
+pub fn own(staging: &mut Staging, at: &Place, group: u32, mode: u32) -> Result<()> {
+    let directory = staging.make(at)?;
+    let change = || {
+        let state = rustix::fs::fstat(&directory)?;
+        if state.st_gid != group {
+            rustix::fs::fchown(&directory, None, Some(Gid::from_raw(group)))?;
+        }
+        if state.st_gid != group || state.st_mode & 0o7777 != mode {
+            rustix::fs::fchmod(&directory, Mode::from_raw_mode(mode))?;
+        }
+        Ok::<(), io::Error>(())
+    };
+    change().context(format_args!("cannot set the group and mode of {at}"))
+}
+
+/// The marker goes last, so a reset that is cut short starts again.
+pub fn reset(staging: &mut Staging, keep: &[String]) -> Result<()> {
+    let top = staging.make(&Base::Data.top())?;
+    if top.stat(RESET_MARKER).context("cannot read the data partition")?.is_none() {
+        return Ok(());
+    }
+    log::warn!("factory reset: emptying the data partition");
+    let is_spared = |name: &CStr| {
+        name == RESET_MARKER
+            || name == c"lost+found"
+            || keep.iter().any(|kept| kept.as_bytes() == name.to_bytes())
+    };
+    let empty = || {
+        remove::contents(&top, &is_spared)?;
+        // What a checker has recovered is the old owner's data too.
+        if let Ok(recovered) = top.enter(c"lost+found") {
+            remove::contents(&recovered, &|_| false)?;
+        }
+        rustix::fs::syncfs(&top)?;
+        remove(&top, RESET_MARKER)?;
+        top.sync()
+    };
+    empty().context("the reset stopped part of the way")
+}
+
+/// Frees the memory of the initramfs. Mounts, and so the new root, are left alone.
+pub fn free_initramfs() -> io::Result<()> {
+    remove::contents(&Directory::open("/")?, &|name| name == c"sysroot")
+}

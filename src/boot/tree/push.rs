@@ -1,0 +1,211 @@
+//! Bringing a shared directory up to the image's copy, without losing what the device changed.
+
+use std::ffi::{CStr, CString};
+use std::io::{self, Read};
+
+use rustix::fs::{self, AtFlags, FileType, Stat, XattrFlags};
+use sha2::{Digest, Sha256};
+
+use super::copy::{self, BUFFER_SIZE, Copier};
+use super::{MAX_DEPTH, TEMPORARY, kind};
+use crate::boot::watchdog;
+use crate::error::{Context, Result};
+use crate::sys::directory::Directory;
+
+/// The SHA-256 of a file as an image had it. Only a file that still matches is safe to discard.
+const STAMP: &CStr = c"trusted.slotinit.pushed";
+const REPLACED: &str = "/slotinit/replaced";
+
+pub struct Pusher<'a> {
+    /// Of the data partition.
+    top: &'a Directory,
+    /// The entry in hand, from that top.
+    trail: Vec<CString>,
+    overwrite: bool,
+    except: &'a [String],
+    copier: Copier,
+    buffers: [Vec<u8>; 2],
+    outcome: Result<()>,
+    pub has_written: bool,
+}
+
+impl<'a> Pusher<'a> {
+    pub fn new(top: &'a Directory, path: &str, overwrite: bool, except: &'a [String]) -> Self {
+        let buffers = [vec![0; BUFFER_SIZE], vec![0; BUFFER_SIZE]];
+        Self {
+            top,
+            trail: parts(path),
+            overwrite,
+            except,
+            copier: Copier::new(),
+            buffers,
+            outcome: Ok(()),
+            has_written: false,
+        }
+    }
+
+    /// Goes on past a file that fails, and gives the first such failure.
+    pub fn run(&mut self, from: &Directory, to: &Directory) -> Result<()> {
+        self.push_entries(from, to).context(self.position()).and(self.outcome.clone())
+    }
+
+    fn position(&self) -> String {
+        self.trail.iter().map(|name| format!("/{}", name.to_string_lossy())).collect()
+    }
+
+    fn push_entries(&mut self, from: &Directory, to: &Directory) -> io::Result<()> {
+        if self.trail.len() > MAX_DEPTH {
+            return Err(io::Error::other("directories are nested more than 256 deep"));
+        }
+        copy::clear_leftovers(to)?;
+        for name in from.names()? {
+            let name = name?;
+            self.trail.push(name.clone());
+            let is_excepted = !self.except.is_empty() && self.except.contains(&self.position());
+            if !is_excepted
+                && let Err(cause) = self.push_entry(from, &name, to)
+                && self.outcome.is_ok()
+            {
+                self.outcome = Err(cause).context(self.position());
+            }
+            self.trail.pop();
+        }
+        Ok(())
+    }
+
+    fn push_entry(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
+        watchdog::allow(watchdog::STEP);
+        let new = fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        match to.stat(name)? {
+            Some(old) if kind(&old) == FileType::Directory && kind(&new) == FileType::Directory => {}
+            Some(_) if !self.overwrite => return Ok(()),
+            Some(old) if self.is_same(from, to, name, &new, &old)? => {}
+            old => {
+                self.copier.prepare(from, name, to)?;
+                let set_aside = old.map_or(Ok(()), |old| self.set_aside(to, name, &old, &new));
+                set_aside
+                    .and_then(|()| to.rename(TEMPORARY, to, name))
+                    .inspect_err(|_| drop(copy::clear_leftovers(to)))?;
+                self.has_written = true;
+            }
+        }
+        if kind(&new) == FileType::Directory {
+            return self.push_entries(&from.enter(name)?, &to.enter(name)?);
+        }
+        // A file without a stamp counts as changed, so failing to set one loses nothing.
+        if stamp(to, name).is_none()
+            && let Some(digest) = self.digest(to, name, &new)?
+        {
+            let _ = fs::lsetxattr(to.path_of(name), STAMP, &digest, XattrFlags::empty());
+        }
+        Ok(())
+    }
+
+    /// By content: reproducible images give every version the same time.
+    fn is_same(
+        &mut self,
+        from: &Directory,
+        to: &Directory,
+        name: &CStr,
+        new: &Stat,
+        old: &Stat,
+    ) -> io::Result<bool> {
+        match kind(new) {
+            other if other != kind(old) => Ok(false),
+            FileType::Symlink => {
+                Ok(fs::readlinkat(from, name, Vec::new())? == fs::readlinkat(to, name, Vec::new())?)
+            }
+            FileType::RegularFile if new.st_size != old.st_size => Ok(false),
+            FileType::RegularFile => {
+                let (mut new, mut old) = (from.read(name)?, to.read(name)?);
+                let [ours, theirs] = &mut self.buffers;
+                while let length @ 1.. = new.read(ours)? {
+                    watchdog::allow(watchdog::STEP);
+                    let theirs = theirs.get_mut(..length).unwrap_or_default();
+                    old.read_exact(theirs)?;
+                    if !ours.starts_with(theirs) {
+                        return Ok(false);
+                    }
+                }
+                Ok(true)
+            }
+            _ => Ok(new.st_rdev == old.st_rdev),
+        }
+    }
+
+    /// Of a file's bytes or a symlink's target.
+    fn digest(&mut self, parent: &Directory, name: &CStr, state: &Stat) -> io::Result<Option<[u8; 32]>> {
+        let mut digest = Sha256::new();
+        match kind(state) {
+            FileType::Symlink => digest.update(fs::readlinkat(parent, name, Vec::new())?.as_bytes()),
+            FileType::RegularFile => {
+                let (mut file, [buffer, _]) = (parent.read(name)?, &mut self.buffers);
+                while let length @ 1.. = file.read(buffer)? {
+                    watchdog::allow(watchdog::STEP);
+                    digest.update(buffer.get(..length).unwrap_or_default());
+                }
+            }
+            _ => return Ok(None),
+        }
+        Ok(Some(digest.finalize().into()))
+    }
+
+    /// Keeps the entry that is about to be replaced, unless it is just what an image had.
+    fn set_aside(&mut self, parent: &Directory, name: &CStr, old: &Stat, new: &Stat) -> io::Result<()> {
+        let can_be_renamed_over = kind(old) != FileType::Directory && kind(new) != FileType::Directory;
+        if can_be_renamed_over
+            && let Some(stamped) = stamp(parent, name)
+            && self.digest(parent, name, old)? == Some(stamped)
+        {
+            return Ok(());
+        }
+        // In place of `shared`. Private, since a file may have relied on its directory for that.
+        let kept_path: Vec<CString> =
+            parts(REPLACED).into_iter().chain(self.trail.iter().skip(1).cloned()).collect();
+        let mut keep = self.top.enter(c".")?;
+        for part in kept_path.split_last().map_or(&[][..], |(_, parents)| parents) {
+            keep.make(part, 0o700)?;
+            keep = keep.enter(part)?;
+        }
+        match keep.stat(name)? {
+            // A power cut came between keeping it and replacing it.
+            Some(kept) if kept.st_ino == old.st_ino && can_be_renamed_over => return Ok(()),
+            Some(_) => keep.rename(name, &keep, &backup_name(&keep, name)?)?,
+            None => {}
+        }
+        if can_be_renamed_over {
+            // A second name, so that the file is never missing from its place.
+            fs::linkat(parent, name, &keep, name, AtFlags::empty())?;
+            keep.sync()?;
+        } else {
+            parent.rename(name, &keep, name)?;
+        }
+        let path = self.position();
+        let path = path.strip_prefix("/shared").unwrap_or(&path);
+        log::warn!(
+            "the image replaces {path}, which was changed on the device; that version is kept in {REPLACED} on the data partition"
+        );
+        Ok(())
+    }
+}
+
+fn parts(path: &str) -> Vec<CString> {
+    path.split('/').skip(1).filter_map(|part| CString::new(part).ok()).collect()
+}
+
+fn stamp(parent: &Directory, name: &CStr) -> Option<[u8; 32]> {
+    let mut digest = [0; 32];
+    (fs::lgetxattr(parent.path_of(name), STAMP, &mut digest) == Ok(digest.len())).then_some(digest)
+}
+
+/// The first free one of `name.~1~`, `name.~2~` and so on.
+fn backup_name(directory: &Directory, name: &CStr) -> io::Result<CString> {
+    let mut number = 1_u64;
+    loop {
+        let candidate = CString::new([name.to_bytes(), format!(".~{number}~").as_bytes()].concat())?;
+        if directory.stat(&candidate)?.is_none() {
+            return Ok(candidate);
+        }
+        number += 1;
+    }
+}

@@ -1,0 +1,49 @@
+//! A `slot-shared.d` file: the directories that both slots share.
+
+use super::text;
+use crate::error::{Error, Result};
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct SharedPaths {
+    /// Each as written, with the `file:line` that it stands on.
+    pub paths: Vec<(String, String)>,
+    /// `Sync=missing`: never replace a file that is there.
+    pub only_missing: bool,
+}
+
+pub fn parse(file: &str, bytes: &[u8]) -> Result<SharedPaths> {
+    let mut shared = SharedPaths::default();
+    let mut version = Err(error!(Invalid, "{file}: Version= is missing"));
+    for line in text::lines(file, bytes)?.iter().filter(|line| !line.text.starts_with('[')) {
+        let (key, value) = line.assignment()?;
+        let refuse = |what: &str| line.blame(error!(Invalid, "{key}={value} is not {what}"));
+        match key.to_ascii_lowercase().as_str() {
+            "version" => {
+                version = (value == "1").then_some(()).ok_or_else(|| refuse("a version that we know"))
+            }
+            "path" => shared.paths.push((value.into(), line.to_string())),
+            "sync" if value.eq_ignore_ascii_case("missing") => shared.only_missing = true,
+            "sync" if value.eq_ignore_ascii_case("always") => shared.only_missing = false,
+            // Falling back on the default would overwrite what the user meant to keep.
+            "sync" => return Err(refuse("a rule that we know").advice("write Sync=missing or Sync=always")),
+            _ => {}
+        }
+    }
+    version.map(|()| shared).map_err(|error: Error| error.advice("write Version=1"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn needs_version_1_and_ignores_other_keys() {
+        let shared = parse("f", b"Path = /a b\nOwner=x\nVersion=1\nSync=missing\nPath=c").unwrap();
+        assert_eq!(shared.paths, [("/a b".into(), "f:1".into()), ("c".into(), "f:5".into())]);
+        assert!(shared.only_missing);
+        let fault = |text: &[u8]| parse("f", text).unwrap_err().cause().to_owned();
+        assert_eq!(fault(b"Path=/a"), "f: Version= is missing");
+        assert_eq!(fault(b"Version=2"), "f:1: Version=2 is not a version that we know");
+        assert_eq!(fault(b"Version=1\nSync=mising"), "f:2: Sync=mising is not a rule that we know");
+    }
+}

@@ -1,0 +1,60 @@
+//! `ab`: a read-only slot, with /var, /home and the journal on the data partition. This is the
+//! Raspberry Pi's A/B layout.
+
+use super::data::Convention;
+use super::state::State;
+use super::{Mounted, Rules, plain};
+use crate::error::Result;
+use crate::files::Files;
+use crate::format::columns;
+use crate::format::superblock::Kind;
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::settings::{Device, Role};
+use crate::volume::{Volume, slot};
+
+const DATA: Convention =
+    Convention { partition: "persistent", label: "PERSISTENT", mount_point: "/persistent" };
+pub const RULES: Rules = Rules { may_write: false, data: Some(DATA), compose, ..plain::RULES };
+
+fn compose(mounted: &Mounted) -> Result<Plan> {
+    let mut state = State::new(mounted, &DATA);
+    state.keep("/var", &state.of_slot("var"), "each slot has its own /var");
+    state.keep("/home", "/home", "both slots share /home");
+    let mut plan = vec![plain::image_as_root()];
+    plan.extend(state.finish(false));
+    plan.extend(boot_mounts(mounted));
+    Ok(plan)
+}
+
+pub fn bootconfig() -> Device {
+    Device::PartLabel("bootconfig".into())
+}
+
+fn boot_mounts(mounted: &Mounted) -> impl Iterator<Item = Step> {
+    let boot =
+        mounted.root.slot.and_then(|slot| slot::part(mounted.drive, mounted.settings, slot, Role::Boot).ok());
+    let config = mounted.drive.find(&bootconfig()).ok();
+    let mounts = [
+        (boot, "/boot/firmware", MountFlags::RDONLY | MountFlags::NOATIME),
+        (config, "/bootfs", MountFlags::NOATIME),
+    ];
+    mounts.into_iter().filter_map(|(volume, path, flags)| boot_mount(mounted.image, &*volume?, path, flags))
+}
+
+fn boot_mount(image: &dyn Files, volume: &Volume, path: &str, flags: MountFlags) -> Option<Step> {
+    if !image.is_directory(path) || is_in_fstab(image, path) || !volume.holds(Kind::Vfat) {
+        return None;
+    }
+    let to = Base::Root.at(&image.canonical(path).ok()?);
+    let mut actions = volume.activation();
+    actions.push(Action::Mount(Mount::new(&volume.path, "vfat", to, flags, "")));
+    let why = "the image has the directory, and its fstab does not list it";
+    Some(Step::new(format!("mount {path}"), why, actions).or_warn())
+}
+
+fn is_in_fstab(image: &dyn Files, path: &str) -> bool {
+    let fstab = image.read("/etc/fstab").ok().flatten().unwrap_or_default();
+    String::from_utf8_lossy(&fstab).lines().map(columns::split).any(|columns| {
+        matches!(columns.as_slice(), [source, target, ..] if !source.starts_with('#') && target.trim_end_matches('/') == path)
+    })
+}

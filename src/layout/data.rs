@@ -1,0 +1,203 @@
+//! From the data partition to its mounted file system: find, grow, format, check, mount, reset.
+
+use std::rc::Rc;
+
+use super::Root;
+use crate::error::{Kind, Result};
+use crate::files::Files;
+use crate::format::blank;
+use crate::format::superblock::{self, Superblock};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
+use crate::volume::{Drive, Drives, Volume, growth, slot};
+
+const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
+/// ext4 leaves a last block group unused where it would hold little but its own metadata.
+const LEAST_GROWTH: u64 = 4 << 20;
+
+/// What a layout calls its data partition, and where it mounts it.
+pub struct Convention {
+    pub partition: &'static str,
+    /// Of the file system, for a disk whose partitions have none.
+    pub label: &'static str,
+    pub mount_point: &'static str,
+}
+
+pub fn find(
+    drives: &Drives,
+    settings: &Settings,
+    root: &Root,
+    convention: &Convention,
+) -> Result<Rc<Volume>> {
+    let home = drives.holding(&root.volume)?;
+    let found = match &settings.data.device {
+        DataDevice::Named(device) => drives.find_from(home, device)?,
+        _ => by_convention(home, convention)?,
+    };
+    let volume = drives.holding(&found)?.opened(found)?;
+    if is_part_of_a_slot(home, settings, root, &volume) {
+        return Err(error!(Invalid, "{} is part of a slot, and cannot hold the data", volume.name())
+            .advice("set data to the data partition"));
+    }
+    Ok(volume)
+}
+
+fn by_convention(home: &Drive, convention: &Convention) -> Result<Rc<Volume>> {
+    let by_label = || home.find(&Device::Label(convention.label.into()));
+    match home.find(&Device::PartLabel(convention.partition.into())) {
+        Err(missing) if missing.kind() == Kind::Missing => {
+            by_label().map_err(|error| if error.kind() == Kind::Missing { missing } else { error })
+        }
+        // A table inside LUKS may be an MBR, which has no labels to outrank this one with.
+        Ok(clear) if !clear.is_encrypted() && home.volumes.iter().any(|volume| volume.is_encrypted()) => {
+            Ok(by_label().ok().filter(|volume| volume.is_encrypted()).unwrap_or(clear))
+        }
+        found => found,
+    }
+}
+
+fn is_part_of_a_slot(home: &Drive, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
+    let parts = Slot::BOTH.into_iter().flat_map(|slot| [(slot, Role::System), (slot, Role::Verity)]);
+    let mut parts = parts.filter_map(|(slot, role)| {
+        slot::part(home, settings, slot, role).and_then(|part| home.opened(part)).ok()
+    });
+    Rc::ptr_eq(volume, &root.volume) || parts.any(|part| Rc::ptr_eq(volume, &part))
+}
+
+/// Any step that fails here leaves the boot without its data partition.
+pub fn plan(
+    settings: &Settings,
+    volume: &Volume,
+    convention: &Convention,
+    initramfs: &dyn Files,
+) -> Result<Plan> {
+    let (name, device) = (volume.name(), || volume.path.clone());
+    let why = match &settings.data.device {
+        DataDevice::Named(named) => format!("the data setting names the {named}"),
+        _ => "it has the layout's label for the data".into(),
+    };
+    let mut plan = vec![Step::new(format!("open {name}"), why, volume.activation())];
+    let found = volume.file_system()?;
+    let mut size = volume.reader.size();
+    let mut growing = Vec::new();
+    if settings.data.grow {
+        let planned = growth::plan(volume, &mut growing).map(|grown| size = grown);
+        growing.extend(planned.err().map(Action::Refuse));
+    }
+    let growing =
+        (!growing.is_empty()).then(|| Step::new(format!("grow {name}"), "grow = yes", growing).or_warn());
+
+    let ext4 = found.and_then(|found| found.ext4.as_ref());
+    let block_size = match found {
+        // Formatted at its present size, so that the mark is still in its place after a power cut.
+        None => {
+            plan.push(formatting(settings, volume, convention, initramfs)?);
+            Some(4096)
+        }
+        Some(found) => {
+            let clock =
+                ext4.map(|state| Action::AdvanceClock { created: state.created, last_used: state.last_used });
+            let why = "a clock that is behind the file system confuses the checker";
+            plan.extend(clock.map(|action| Step::new("set the clock", why, vec![action]).or_warn()));
+            plan.extend(stale_mark(settings, volume));
+            plan.extend(check(settings, volume, found, initramfs));
+            ext4.map(|state| state.block_size)
+        }
+    };
+    plan.extend(growing);
+
+    let kind = found.map_or(superblock::Kind::Ext4, |found| found.kind);
+    let options = if kind == superblock::Kind::Ext4 { "commit=60,errors=remount-ro" } else { "" };
+    let mount = Mount::new(
+        &volume.path,
+        kind.name(),
+        Base::Data.top(),
+        MountFlags::NOATIME | MountFlags::LAZYTIME,
+        options,
+    );
+    plan.push(Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)]));
+
+    let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
+    plan.push(Step::new("look for a factory reset", "a marker file asks for one", vec![reset]));
+    let used = found.and_then(|found| found.size).unwrap_or(volume.reader.size());
+    if let Some(block_size) = block_size.filter(|_| settings.data.grow && size >= used + LEAST_GROWTH) {
+        let action = Action::GrowFileSystem { device: device(), block_size };
+        plan.push(Step::new("grow the data file system", "grow = yes", vec![action]).or_warn());
+    }
+    Ok(plan)
+}
+
+fn formatting(
+    settings: &Settings,
+    volume: &Volume,
+    convention: &Convention,
+    initramfs: &dyn Files,
+) -> Result<Step> {
+    let (name, device) = (volume.name(), || volume.path.clone());
+    if !blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)? {
+        return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
+            .advice("recover it with e2fsck -b, or wipe it if it holds nothing of value"));
+    }
+    if !settings.data.format {
+        return Err(
+            error!(Invalid, "{name} is blank").advice("make a file system on it, or set format = yes")
+        );
+    }
+    let program = packed(initramfs, &["mkfs.ext4", "mke2fs"]).ok_or_else(|| {
+        error!(Invalid, "{name} is blank, and the initramfs has no mke2fs")
+            .advice("pack it with --add-program /sbin/mke2fs")
+    })?;
+    let actions = vec![
+        Action::Patch { device: device(), patches: vec![blank::mark(&volume.reader)] },
+        Action::Format { program, device: device(), label: convention.label.into() },
+        Action::Patch { device: device(), patches: vec![blank::unmark(&volume.reader)] },
+    ];
+    Ok(Step::new(format!("format {name}"), "it is blank, and format = yes", actions))
+}
+
+/// Left in place, it would let a later boot format real data that had lost its superblock.
+fn stale_mark(settings: &Settings, volume: &Volume) -> Option<Step> {
+    (settings.data.format && blank::is_marked(&volume.reader)).then(|| {
+        let unmark =
+            Action::Patch { device: volume.path.clone(), patches: vec![blank::unmark(&volume.reader)] };
+        Step::new(
+            format!("finish formatting {}", volume.name()),
+            "a power cut left the mark behind",
+            vec![unmark],
+        )
+    })
+}
+
+/// A check, where the superblock or the command line asks for one.
+pub fn check(
+    settings: &Settings,
+    volume: &Volume,
+    found: &Superblock,
+    initramfs: &dyn Files,
+) -> Option<Step> {
+    let state = found.ext4.as_ref();
+    let (why, kernel_copes) = match (settings.data.check, state) {
+        (Check::Skip, _) => return None,
+        (Check::Force, _) => ("fsck.mode=force asks for it", false),
+        (_, Some(state)) if state.suspect => ("it has errors", false),
+        (_, Some(state)) if state.dirty_journal => ("it was not unmounted cleanly", true),
+        (_, Some(state)) if state.check_due => ("its periodic check is due", true),
+        _ => return None,
+    };
+    let own = format!("fsck.{}", found.kind.name());
+    let Some(program) = packed(initramfs, &[&own, if state.is_some() { "e2fsck" } else { &own }]) else {
+        if !kernel_copes {
+            log::warn!("{} goes unchecked although {why}: pack {own} with --add-program", volume.name());
+        }
+        return None;
+    };
+    let force = settings.data.check == Check::Force;
+    let action = Action::Check { program, device: volume.path.clone(), force, repair: settings.data.repair };
+    Some(Step::new(format!("check {}", volume.name()), why, vec![action]))
+}
+
+fn packed(initramfs: &dyn Files, names: &[&str]) -> Option<String> {
+    let mut paths =
+        names.iter().flat_map(|name| PROGRAM_DIRECTORIES.map(|directory| format!("{directory}/{name}")));
+    paths.find(|path| initramfs.is_program(path))
+}

@@ -1,0 +1,109 @@
+//! One file per layout: settings and volumes in, a plan out. Nothing here makes a system call.
+
+mod ab;
+pub mod announce;
+pub mod data;
+pub mod image;
+pub mod init;
+mod overlay;
+mod plain;
+mod shared;
+mod state;
+
+use std::rc::Rc;
+
+use crate::error::Result;
+use crate::files::Files;
+use crate::plan::{Base, Plan};
+use crate::settings::{Layout, Settings, Slot};
+use crate::volume::boot_disk::{self, Firmware};
+use crate::volume::verity::{self, Verified};
+use crate::volume::{Drive, Drives, Volume, slot};
+
+/// What sets a layout apart.
+pub struct Rules {
+    /// Finds the root among the disks that may be the boot disk.
+    pub find: fn(&Search) -> Result<Root>,
+    /// What the mapping of a verified root is called.
+    pub verity_name: &'static str,
+    /// Whether `rw` may make the root's file system writable, where it is no slot.
+    pub may_write: bool,
+    /// Where the layout has a data partition.
+    pub data: Option<data::Convention>,
+    /// Puts `/` together, once the image and the data partition are mounted.
+    pub compose: fn(&Mounted) -> Result<Plan>,
+    /// What to run as the real init, given the new root.
+    pub init: fn(&Settings, &Root, &dyn Files) -> Result<Vec<String>>,
+}
+
+pub fn rules(layout: Layout) -> Result<&'static Rules> {
+    Ok(match layout {
+        Layout::Plain => &plain::RULES,
+        Layout::Ab => &ab::RULES,
+        Layout::Overlay => &overlay::RULES,
+        Layout::Ostree | Layout::Ghaf => {
+            return Err(
+                error!(Unsupported, "layout {} is not supported", layout.name()).advice("choose another")
+            );
+        }
+    })
+}
+
+/// What there is to find the root with.
+pub struct Search<'a> {
+    pub settings: &'a Settings,
+    pub firmware: &'a Firmware,
+    pub drives: &'a Drives,
+}
+
+/// The volume to boot.
+pub struct Root {
+    pub layout: Layout,
+    pub volume: Rc<Volume>,
+    pub slot: Option<Slot>,
+    /// The slot's name in the status: `a`, `b`, or what the layout calls it.
+    pub name: Option<String>,
+    pub why: String,
+    pub verified: Option<Verified>,
+}
+
+/// What there is to put `/` together with.
+pub struct Mounted<'a> {
+    pub settings: &'a Settings,
+    pub root: &'a Root,
+    pub drive: &'a Drive,
+    pub image: &'a dyn Files,
+    /// Where state goes: [`Base::Data`], or [`Base::Ram`] without a data partition.
+    pub store: Base,
+}
+
+impl Search<'_> {
+    pub fn candidates(&self) -> Result<Vec<&Drive>> {
+        boot_disk::candidates(self.drives, self.settings, self.firmware)
+    }
+
+    /// The root that `root=` or a slot hint names. Unless a layout is set, a slot makes it `ab`.
+    pub fn by_name_or_slot(&self) -> Result<Root> {
+        let Self { settings, firmware, drives } = *self;
+        slot::expect_hint(settings, firmware)?;
+        let choose = |drive: &Drive| slot::choose(drive, settings, firmware);
+        let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, &choose)?;
+        Ok(Root {
+            layout: settings.layout.unwrap_or(if slot.is_some() { Layout::Ab } else { Layout::Plain }),
+            volume,
+            slot,
+            name: slot.map(|slot| slot.name().into()),
+            why,
+            verified: None,
+        })
+    }
+
+    /// Adds the tree that the settings ask for.
+    pub fn verify(&self, mut root: Root) -> Result<Root> {
+        if root.verified.is_none() {
+            image::expect_contents(self.settings, &root)?;
+            root.verified = verity::find(self.drives, self.settings, &root.volume, root.slot)?;
+        }
+        Ok(root)
+    }
+}

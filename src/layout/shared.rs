@@ -1,0 +1,66 @@
+//! The directories that an image asks both slots to share.
+
+use crate::error::Result;
+use crate::files::Files;
+use crate::format::shared;
+use crate::plan::{Action, Base, Plan, Step, is_within};
+use crate::settings::value;
+
+const DIRECTORY: &str = "/etc/rpi-image-gen/slot-shared.d";
+
+pub struct Shared {
+    /// As declared, which is also its place below `shared` on the data partition.
+    pub path: String,
+    /// Where that leads in the image.
+    target: String,
+    /// `file:line`.
+    pub origin: String,
+    only_missing: bool,
+}
+
+/// The paths to share, and a warning step for each file or path that is skipped. `resolve` gives a
+/// path's target in the image, or refuses it.
+pub fn paths(image: &dyn Files, resolve: &dyn Fn(&str) -> Result<String>) -> (Vec<Shared>, Plan) {
+    let mut paths: Vec<Shared> = Vec::new();
+    let mut skipped = Plan::new();
+    let mut skip = |what: &str, error| {
+        skipped.push(Step::refused(format!("share {what}"), "the image asks", error).or_warn())
+    };
+    let names = image.list(DIRECTORY).map_err(|error| skip("any path", error)).unwrap_or_default();
+    for name in names.iter().filter(|name| name.ends_with(".conf") && !name.starts_with('.')) {
+        let file = format!("{DIRECTORY}/{name}");
+        let parsed = image.read(&file).and_then(|bytes| shared::parse(&file, &bytes.unwrap_or_default()));
+        let parsed = parsed.map_err(|error| skip(&format!("the paths of {name}"), error)).unwrap_or_default();
+        let only_missing = parsed.only_missing;
+        for (written, origin) in parsed.paths {
+            match value::path(&written).and_then(|path| Ok((resolve(&path)?, path))) {
+                Err(error) => skip(&written, error.about(&origin)),
+                Ok((target, path)) => match paths.iter_mut().find(|earlier| earlier.target == target) {
+                    // Of two rules for one directory, the one that overwrites less holds.
+                    Some(earlier) => earlier.only_missing |= only_missing,
+                    None => paths.push(Shared { path, target, origin, only_missing }),
+                },
+            }
+        }
+    }
+    (paths, skipped)
+}
+
+impl Shared {
+    pub fn source(&self) -> String {
+        format!("/shared{}", self.path)
+    }
+
+    /// Leaves the shared paths below this one to their own rules.
+    pub fn push(&self, store: Base, all: &[Self]) -> Step {
+        let nested = all.iter().filter(|other| other.path != self.path && is_within(&other.path, &self.path));
+        let push = Action::Push {
+            from: Base::Image.at(&self.target),
+            to: store.at(&self.source()),
+            overwrite: !self.only_missing,
+            except: nested.map(Self::source).collect(),
+        };
+        Step::new(format!("update {}", self.path), "the image's files are pushed on every boot", vec![push])
+            .or_warn()
+    }
+}

@@ -1,0 +1,225 @@
+//! The state that outlasts a boot: directories of the data partition, and where they go in the root.
+
+use super::data::Convention;
+use super::{Mounted, shared};
+use crate::error::Result;
+use crate::files::Node;
+use crate::format::digest::Algorithm;
+use crate::format::hex;
+use crate::plan::{Action, Base, Place, Plan, Step, is_within};
+use crate::settings::{DataDevice, Upper};
+
+const JOURNAL: &str = "/var/log/journal";
+const MACHINE_ID: &str = "/etc/machine-id";
+/// What the real system gets from us, and no directory of the data partition may cover or enter.
+const API_MOUNTS: [&str; 4] = ["/dev", "/proc", "/sys", "/run"];
+
+/// Collects mounts in any order, and gives them parents first.
+pub struct State<'a> {
+    mounted: &'a Mounted<'a>,
+    data_mount: String,
+    mounts: Vec<Kept>,
+    /// A warning for each path that cannot be kept.
+    skipped: Plan,
+}
+
+struct Kept {
+    /// Canonical in the image.
+    target: String,
+    /// The first mounts it.
+    steps: Plan,
+    /// Whether the boot is degraded, and not just warned, if the image has no place for it.
+    essential: bool,
+}
+
+impl<'a> State<'a> {
+    pub fn new(mounted: &'a Mounted, convention: &Convention) -> Self {
+        let named = mounted.settings.data.mount_point.as_deref().unwrap_or(convention.mount_point);
+        let data_mount = mounted.image.canonical(named).unwrap_or_else(|_| named.into());
+        Self { mounted, data_mount, mounts: Vec::new(), skipped: Plan::new() }
+    }
+
+    /// A path on the data partition that belongs to the booted slot.
+    pub fn of_slot(&self, name: &str) -> String {
+        format!("/slots/system_{}/{name}", self.mounted.root.name.as_deref().unwrap_or_default())
+    }
+
+    /// Binds `source` on `target`, filling it from the image the first time.
+    pub fn keep(&mut self, target: &str, source: &str, why: &str) {
+        self.keep_with(target, source, why, &|_| None);
+    }
+
+    fn keep_with(&mut self, path: &str, source: &str, why: &str, prepare: &dyn Fn(Place) -> Option<Action>) {
+        let name = format!("keep {path}");
+        let target = match self.resolve(path) {
+            Ok(target) => target,
+            Err(error) => return self.skipped.push(Step::refused(name, why, error).or_warn()),
+        };
+        let step = self.in_store(&name, why, &|store| {
+            let seed = Action::Seed { from: Base::Image.at(&target), to: store.at(source) };
+            let bind = Action::Bind { from: store.at(source), to: Base::Root.at(&target) };
+            [Some(seed), prepare(store.at(source)), Some(bind)].into_iter().flatten().collect()
+        });
+        self.mounts.push(Kept { target, steps: vec![step], essential: path == "/var" });
+    }
+
+    /// Where `path` leads in the image, if state may go there.
+    fn resolve(&self, path: &str) -> Result<String> {
+        let target = self.mounted.image.canonical(path)?;
+        let mut reserved = API_MOUNTS.into_iter().chain([self.data_mount.as_str()]);
+        match reserved.find(|reserved| target == "/" || is_within(&target, reserved)) {
+            Some(reserved) => Err(error!(Invalid, "{target} would cover {reserved} or a part of it")
+                .advice("choose another directory")),
+            None => Ok(target),
+        }
+    }
+
+    /// The step in the store, falling back on RAM.
+    fn in_store(&self, name: &str, why: &str, actions: &dyn Fn(Base) -> Vec<Action>) -> Step {
+        let in_ram = Step::new(format!("{name} in RAM"), why, actions(Base::Ram)).or_degrade(None);
+        match self.mounted.store {
+            Base::Ram => in_ram,
+            store => Step::new(name, why, actions(store)).or_degrade(Some(in_ram)),
+        }
+    }
+
+    /// Makes `target` writable. The layer's name ties it to the slot and to the image in it, so a
+    /// new image starts a new layer and leaves the old one as it is.
+    pub fn overlay(&self, target: &str, name: &str, upper: Upper) -> Step {
+        let layer = self.of_slot(&format!("overlay/{}/{name}", self.image_id()));
+        let step = |base: Base, suffix: &str| {
+            let (lower, layer) = (Base::Image.at(target), base.at(&layer));
+            let (upper, work) = (layer.join("upper"), layer.join("work"));
+            let make = Action::Layer { like: lower.clone(), at: upper.clone() };
+            let actions = vec![make, Action::Overlay { lower, upper, work, to: Base::Root.at(target) }];
+            Step::new(format!("overlay {target}{suffix}"), "it is to be writable", actions)
+        };
+        let in_ram = step(Base::Ram, " in RAM");
+        match (upper, self.mounted.store) {
+            (Upper::Data, Base::Data) => step(Base::Data, "").or_degrade(Some(in_ram)),
+            _ => in_ram,
+        }
+    }
+
+    fn image_id(&self) -> String {
+        let Mounted { root, image, .. } = self.mounted;
+        let identity =
+            root.verified.as_ref().map(|verified| verified.root_hash().into()).unwrap_or_else(|| {
+                let found = root.volume.superblock().ok().flatten();
+                let release = ["/etc/os-release", "/usr/lib/os-release"]
+                    .into_iter()
+                    .find_map(|path| image.read(path).ok()?);
+                Algorithm::Sha256
+                    .digest(&[found.map_or(&[], |found| &found.fingerprint), &release.unwrap_or_default()])
+            });
+        hex::encode(identity.get(..8).unwrap_or_default())
+    }
+
+    /// Adds what every layout with state has, and orders the mounts.
+    pub fn finish(mut self, root_is_writable: bool) -> Plan {
+        let Mounted { settings, image, store, .. } = *self.mounted;
+        if let Some(upper) = settings.etc_overlay {
+            let target = image.canonical("/etc").unwrap_or_else(|_| "/etc".into());
+            self.mounts.push(Kept {
+                steps: vec![self.overlay(&target, "etc", upper)],
+                target,
+                essential: true,
+            });
+        }
+        if settings.data.device != DataDevice::None {
+            let bind = Action::Bind { from: store.top(), to: Base::Root.at(&self.data_mount) };
+            let step = Step::new(
+                format!("mount {}", self.data_mount),
+                "the data partition belongs there",
+                vec![bind],
+            );
+            self.mounts.push(Kept {
+                target: self.data_mount.clone(),
+                steps: vec![step.or_degrade(None)],
+                essential: true,
+            });
+        }
+        let group = self.journal_group();
+        let own = |at| Some(Action::Own { at, group, mode: 0o2755 });
+        self.keep_with(JOURNAL, "/log/journal", "both slots write one journal", &own);
+        for bind in &settings.data.binds {
+            self.keep(&bind.target, &bind.source, "the bind setting lists it");
+        }
+        self.share();
+        let mut plan = std::mem::take(&mut self.skipped);
+        plan.extend(self.parents_first(root_is_writable));
+        plan.push(self.machine_id(root_is_writable || settings.etc_overlay.is_some()));
+        if matches!(image.follow("/etc/selinux/config"), Ok(Some(_))) {
+            plan.push(Step::new("list new paths", "the image uses SELinux", vec![Action::Relabel]).or_warn());
+        }
+        plan
+    }
+
+    fn share(&mut self) {
+        let (paths, skipped) = shared::paths(self.mounted.image, &|path| self.resolve(path));
+        for shared in &paths {
+            self.keep(&shared.path, &shared.source(), &format!("{} shares it", shared.origin));
+            let push = shared.push(self.mounted.store, &paths);
+            if let Some(kept) = self.mounts.last_mut() {
+                kept.steps.push(push);
+            }
+        }
+        self.skipped.extend(skipped);
+    }
+
+    fn parents_first(&self, root_is_writable: bool) -> Plan {
+        let depth = |kept: &Kept| kept.target.matches('/').count();
+        let mut ordered: Vec<&Kept> = Vec::new();
+        for kept in &self.mounts {
+            ordered.insert(ordered.partition_point(|earlier| depth(earlier) <= depth(kept)), kept);
+        }
+        let mut writable = Vec::from_iter(root_is_writable.then_some("/"));
+        let mut plan = Plan::new();
+        for Kept { target, steps, essential } in ordered {
+            if self.mounted.image.is_directory(target)
+                || writable.iter().any(|parent| is_within(target, parent))
+            {
+                writable.push(target);
+                plan.extend(steps.iter().cloned());
+            } else if let Some(step) = steps.first() {
+                let error =
+                    error!(Invalid, "the image has no directory {target}").advice("add it to the image");
+                let refused = Step::refused(&step.name, &step.why, error);
+                plan.push(if *essential { refused.or_degrade(None) } else { refused.or_warn() });
+            }
+        }
+        plan
+    }
+
+    fn journal_group(&self) -> u32 {
+        let number_in = |path| {
+            let groups = self.mounted.image.read(path).ok()??;
+            let groups = String::from_utf8_lossy(&groups);
+            groups.lines().find_map(|line| {
+                line.strip_prefix("systemd-journal:")?.split(':').nth(1)?.trim().parse().ok()
+            })
+        };
+        ["/etc/group", "/usr/lib/group"].into_iter().find_map(number_in).unwrap_or(0)
+    }
+
+    fn machine_id(&self, can_create: bool) -> Step {
+        let (name, why) = ("keep the machine-id", "it names the journal, in both slots");
+        let target = self.resolve(MACHINE_ID).and_then(|target| match self.mounted.image.node(&target)? {
+            Some(Node::File { .. }) => Ok(target),
+            None if can_create || self.mounts.iter().any(|kept| is_within(&target, &kept.target)) => {
+                Ok(target)
+            }
+            _ => Err(error!(Invalid, "the image has no file {target}").advice("add an empty one")),
+        });
+        match target {
+            Err(error) => Step::refused(name, why, error).or_warn(),
+            Ok(target) => self.in_store(name, why, &|store| {
+                let at = store.at("/common/etc/machine-id");
+                vec![
+                    Action::MachineId { at: at.clone() },
+                    Action::Bind { from: at, to: Base::Root.at(&target) },
+                ]
+            }),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Actions in words, for the debug log and `slotctl explain`.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::{Action, Base, Mapping, Mount, Place};
+use crate::format::mount_options;
+
+impl Display for Place {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let base = match self.base {
+            Base::Image => "image:",
+            Base::Data => "data:",
+            Base::Ram => "ram:",
+            Base::Root => "",
+        };
+        write!(f, "{base}{}", self.path)
+    }
+}
+
+impl Display for Mapping {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "{}:", self.name)?;
+        self.segments
+            .iter()
+            .try_for_each(|(size, table)| write!(f, " {} {} {table}", size / 512, self.target))
+    }
+}
+
+impl Display for Mount {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let options = mount_options::join(self.flags, &self.options);
+        write!(f, "{} on {} ({}, {options})", self.source, self.to, self.types.join(" or "))
+    }
+}
+
+impl Display for Action {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        match self {
+            Self::Refuse(error) => write!(f, "refuse: {}", error.cause()),
+            Self::Partition { device, entry, .. } => {
+                write!(f, "expect {device} at byte {}, {} bytes long", entry.start, entry.size)
+            }
+            Self::Map(mapping) => write!(f, "map {mapping}"),
+            Self::TryVerity(mapping) => write!(f, "try {mapping}"),
+            Self::Extend { name, size } => write!(f, "extend {name} to {size} bytes"),
+            #[cfg(feature = "luks")]
+            Self::Unlock(unlock) => {
+                write!(
+                    f,
+                    "unlock {} as {} ({})",
+                    unlock.device, unlock.luks.name, unlock.header.segment.cipher
+                )
+            }
+            Self::Protect { device } => write!(f, "make {device} read-only"),
+            Self::Patch { device, .. } => write!(f, "write to {device}"),
+            Self::AdvanceClock { .. } => f.write_str("move the clock forward if it is unset"),
+            Self::Check { program, device, .. } => write!(f, "check {device} with {program}"),
+            Self::Format { program, device, .. } => write!(f, "format {device} with {program}"),
+            Self::GrowFileSystem { device, .. } => write!(f, "grow the file system to fill {device}"),
+            Self::Mount(mount) => write!(f, "mount {mount}"),
+            Self::Bind { from, to } => write!(f, "bind {from} on {to}"),
+            Self::Overlay { lower, upper, to, .. } => write!(f, "overlay {lower} with {upper} on {to}"),
+            Self::Reset { .. } => f.write_str("empty the data partition if its marker asks"),
+            Self::Seed { from, to } => write!(f, "copy {from} to {to} if that is missing"),
+            Self::Layer { at, .. } => write!(f, "make the layer {at} if it is missing"),
+            Self::Own { at, group, mode } => write!(f, "give {at} group {group} and mode {mode:o}"),
+            Self::Push { from, to, overwrite: true, .. } => {
+                write!(f, "push new and changed files of {from} to {to}")
+            }
+            Self::Push { from, to, .. } => write!(f, "push new files of {from} to {to}"),
+            Self::MachineId { at } => write!(f, "make {at} unless it is valid"),
+            Self::Relabel => f.write_str("list new paths for relabelling"),
+            Self::Write { path, .. } => write!(f, "write {path}"),
+            Self::Link { path, target } => write!(f, "link {path} to {target}"),
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! What a boot does, as data. Planners make it; the init carries it out, and `slotctl explain` shows it.
+
+mod describe;
+mod modules;
+
+pub use rustix::mount::MountFlags;
+
+use crate::error::Error;
+use crate::format::table::{Partition, Patch};
+use crate::settings::Repair;
+
+pub type Plan = Vec<Step>;
+
+/// Actions that succeed or fail together.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Step {
+    /// Reads on from "cannot": `mount the root`.
+    pub name: String,
+    pub why: String,
+    pub actions: Vec<Action>,
+    pub recovery: Recovery,
+}
+
+/// What follows when a step fails.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Recovery {
+    Fail,
+    Warn,
+    /// Some state will not last. Say so in the status, and take the other step if there is one.
+    Degrade(Option<Box<Step>>),
+}
+
+/// Each checks the real state first, so that it is safe to repeat after a power cut.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    /// Fails, for a reason that the planner could already see.
+    Refuse(Error),
+
+    /// Makes the kernel's view of a partition agree with the table that we read.
+    Partition {
+        disk: String,
+        device: String,
+        entry: Partition,
+    },
+    Map(Mapping),
+    /// Maps, reads the first block and unmaps: the kernel checks a hash that we cannot compute.
+    TryVerity(Mapping),
+    /// Lengthens a mapping that we made.
+    Extend {
+        name: String,
+        size: u64,
+    },
+    #[cfg(feature = "luks")]
+    Unlock(Box<Unlock>),
+    /// Has the kernel refuse writes to a device until the next boot.
+    Protect {
+        device: String,
+    },
+    Patch {
+        device: String,
+        patches: Vec<Patch>,
+    },
+
+    /// Moves a clock that is plainly wrong up to when a file system was last used.
+    AdvanceClock {
+        created: u64,
+        last_used: u64,
+    },
+    Check {
+        program: String,
+        device: String,
+        force: bool,
+        repair: Repair,
+    },
+    Format {
+        program: String,
+        device: String,
+        label: String,
+    },
+    /// Extends the mounted data file system to the size that its device has by then.
+    GrowFileSystem {
+        device: String,
+        block_size: u64,
+    },
+
+    Mount(Mount),
+    Bind {
+        from: Place,
+        to: Place,
+    },
+    Overlay {
+        lower: Place,
+        upper: Place,
+        work: Place,
+        to: Place,
+    },
+
+    /// Empties the data partition, if its marker file asks for that.
+    Reset {
+        keep: Vec<String>,
+    },
+    /// Copies a directory, unless `to` exists. With nothing to copy, `to` is made empty.
+    Seed {
+        from: Place,
+        to: Place,
+    },
+    /// Makes an overlay's upper directory, with the owner and mode of `like`, unless it exists.
+    Layer {
+        like: Place,
+        at: Place,
+    },
+    Own {
+        at: Place,
+        group: u32,
+        mode: u32,
+    },
+    /// Copies the files that `to` lacks or, with `overwrite`, holds in another version.
+    Push {
+        from: Place,
+        to: Place,
+        overwrite: bool,
+        except: Vec<String>,
+    },
+    MachineId {
+        at: Place,
+    },
+    /// Lists the paths made by this boot, for systemd to give them SELinux labels.
+    Relabel,
+
+    /// Writes under /run or /dev, which the real system inherits.
+    Write {
+        path: String,
+        contents: Vec<u8>,
+    },
+    Link {
+        path: String,
+        target: String,
+    },
+}
+
+/// The trees that a root is put together from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Base {
+    /// The root's file system, with nothing mounted on it.
+    Image,
+    /// The data partition.
+    Data,
+    /// A tmpfs that stands in for the data partition.
+    Ram,
+    /// What will be `/`.
+    Root,
+}
+
+/// A path that cannot lead out of its base. In [`Base::Root`] it may pass no symlink at all: the
+/// planner has resolved the image's own, so any other is the data partition's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub base: Base,
+    /// Starts with `/`.
+    pub path: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mount {
+    pub source: String,
+    /// Tried in order.
+    pub types: Vec<String>,
+    pub to: Place,
+    pub flags: MountFlags,
+    pub options: String,
+    /// As the kernel does for a root, settle for read-only where the device takes no writes.
+    pub or_read_only: bool,
+}
+
+/// A device-mapper device, at `/dev/mapper/<name>`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub name: String,
+    pub uuid: String,
+    pub read_only: bool,
+    /// `linear`, `crypt` or `verity`.
+    pub target: &'static str,
+    /// One after another: the size in bytes, and the target's parameters.
+    pub segments: Vec<(u64, String)>,
+}
+
+#[cfg(feature = "luks")]
+#[derive(Clone, Debug, PartialEq)]
+pub struct Unlock {
+    pub luks: crate::settings::Luks,
+    pub device: String,
+    pub header: crate::format::luks::Header,
+    pub uuid: String,
+    pub size: u64,
+}
+
+impl Step {
+    /// A step that the boot cannot do without.
+    pub fn new(name: impl Into<String>, why: impl Into<String>, actions: Vec<Action>) -> Self {
+        Self { name: name.into(), why: why.into(), actions, recovery: Recovery::Fail }
+    }
+
+    /// A step that the planner can already see failing.
+    pub fn refused(name: impl Into<String>, why: impl Into<String>, error: Error) -> Self {
+        Self::new(name, why, vec![Action::Refuse(error)])
+    }
+
+    pub fn or_warn(self) -> Self {
+        Self { recovery: Recovery::Warn, ..self }
+    }
+
+    pub fn or_degrade(self, fallback: Option<Self>) -> Self {
+        Self { recovery: Recovery::Degrade(fallback.map(Box::new)), ..self }
+    }
+}
+
+impl Action {
+    pub fn write(path: impl Into<String>, contents: impl Into<Vec<u8>>) -> Self {
+        Self::Write { path: path.into(), contents: contents.into() }
+    }
+}
+
+impl Base {
+    pub fn at(self, path: &str) -> Place {
+        Place { base: self, path: path.into() }
+    }
+
+    pub fn top(self) -> Place {
+        self.at("/")
+    }
+}
+
+impl Place {
+    pub fn join(&self, name: &str) -> Self {
+        Self { base: self.base, path: format!("{}/{name}", self.path.trim_end_matches('/')) }
+    }
+}
+
+impl Mount {
+    pub fn new(source: &str, fstype: &str, to: Place, flags: MountFlags, options: &str) -> Self {
+        Self {
+            source: source.into(),
+            types: vec![fstype.into()],
+            to,
+            flags,
+            options: options.into(),
+            or_read_only: false,
+        }
+    }
+}
+
+pub fn mapper_path(name: &str) -> String {
+    format!("/dev/mapper/{name}")
+}
+
+/// Whether `path` is `directory` or lies below it. Both are absolute and canonical.
+pub fn is_within(path: &str, directory: &str) -> bool {
+    path.strip_prefix(directory.trim_end_matches('/'))
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}

@@ -1,0 +1,45 @@
+//! The kernel modules that an action uses.
+
+use super::{Action, Mapping};
+
+impl Action {
+    /// By name or alias. The action cannot work without these, as modules or built in.
+    pub fn drivers(&self) -> Vec<String> {
+        match self {
+            Self::Map(mapping) | Self::TryVerity(mapping) => vec![mapping.driver().into()],
+            #[cfg(feature = "luks")]
+            Self::Unlock(_) => vec!["dm-crypt".into()],
+            Self::Mount(mount) if mount.source.starts_with('/') => {
+                mount.types.iter().map(|fstype| format!("fs-{fstype}")).collect()
+            }
+            Self::Overlay { .. } => vec!["fs-overlay".into()],
+            _ => Vec::new(),
+        }
+    }
+
+    /// What those drivers would ask modprobe for, which an initramfs lacks. Some may not exist.
+    pub fn helpers(&self) -> Vec<String> {
+        match self {
+            Self::Map(mapping) | Self::TryVerity(mapping) if mapping.target == "verity" => {
+                let algorithm = mapping.segments.first().and_then(|(_, table)| table.split(' ').nth(7));
+                algorithm.map(|name| format!("crypto-{name}")).into_iter().collect()
+            }
+            #[cfg(feature = "luks")]
+            Self::Unlock(unlock) => {
+                let keyslots = unlock.header.keyslots.iter().map(|keyslot| &keyslot.area.cipher);
+                let ciphers = keyslots.chain([&unlock.header.segment.cipher]);
+                ciphers.flat_map(|cipher| crate::format::modules::cipher_aliases(cipher)).collect()
+            }
+            Self::Mount(mount) if mount.types.iter().any(|fstype| fstype == "vfat") => {
+                ["nls_cp437", "nls_ascii", "nls_iso8859-1", "nls_utf8"].map(String::from).into()
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl Mapping {
+    fn driver(&self) -> &'static str {
+        if self.target == "verity" { "dm-verity" } else { "dm-mod" }
+    }
+}

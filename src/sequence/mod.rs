@@ -1,0 +1,147 @@
+//! The boot, from no disk to a root that is ready. The init runs it on the real machine and
+//! `slotctl explain` on images, so the two cannot come to different conclusions.
+
+mod perform;
+pub mod report;
+mod search;
+
+use std::rc::Rc;
+
+use report::Report;
+
+use crate::error::{Error, Result};
+use crate::files::Files;
+use crate::format::reader::Reader;
+use crate::layout::{self, Mounted, Root, Rules, announce};
+use crate::plan::{Action, Base, Step};
+use crate::settings::{DataDevice, Settings, Stage};
+use crate::volume::boot_disk::Firmware;
+use crate::volume::vault::Vault;
+use crate::volume::{Disk, Drives, Volume};
+
+/// What the sequence acts on.
+pub trait Machine {
+    /// The disks that have appeared since the last call.
+    fn new_disks(&mut self) -> Vec<Disk>;
+    /// Returns once there may be new disks. At the deadline, if there is one, `missing` is the error.
+    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()>;
+    /// Says what is coming, before its actions are performed one by one.
+    fn begin(&mut self, step: &Step);
+    fn perform(&mut self, action: &Action) -> Result<()>;
+    /// Says that these modules are likely to be needed soon.
+    fn expect(&mut self, modules: &[String]);
+    /// The plain bytes of a LUKS volume that has been unlocked.
+    #[cfg_attr(not(feature = "luks"), expect(dead_code))]
+    fn read_mapping(&mut self, name: &str) -> Result<Reader>;
+    fn files(&self, base: Base) -> Rc<dyn Files>;
+    fn reach(&mut self, stage: Stage);
+    /// Since the kernel started.
+    fn microseconds(&self) -> u64;
+}
+
+pub struct Sequence<'a> {
+    machine: &'a mut dyn Machine,
+    settings: &'a Settings,
+    firmware: &'a Firmware,
+    initramfs: &'a dyn Files,
+    vault: Vault<'a>,
+    /// The devices that are there already, by the action that made each.
+    activated: Vec<Action>,
+    pub drives: Drives,
+    pub report: Report,
+}
+
+impl<'a> Sequence<'a> {
+    pub fn new(
+        machine: &'a mut dyn Machine,
+        settings: &'a Settings,
+        firmware: &'a Firmware,
+        initramfs: &'a dyn Files,
+    ) -> Self {
+        let (vault, activated, drives, report) =
+            (Vault::new(settings), Vec::new(), Drives::default(), Report::default());
+        Self { machine, settings, firmware, initramfs, vault, activated, drives, report }
+    }
+
+    /// Leaves the new root in [`Base::Root`], and gives the programs to try as its init.
+    pub fn run(&mut self) -> Result<Vec<String>> {
+        self.machine.reach(Stage::Disk);
+        let root = self.find_root()?;
+        let rules = layout::rules(root.layout)?;
+
+        self.machine.reach(Stage::Root);
+        self.mount_image(&root, rules)?;
+        self.expect_no_twin()?;
+
+        self.machine.reach(Stage::Data);
+        let (data, store) = self.mount_data(&root, rules)?;
+        self.compose(&root, rules, store)?;
+        self.announce(&root, data.as_ref())?;
+
+        self.machine.reach(Stage::Init);
+        (rules.init)(self.settings, &root, &*self.machine.files(Base::Root))
+    }
+
+    fn mount_image(&mut self, root: &Root, rules: &Rules) -> Result<()> {
+        let verified = if root.verified.is_some() { ", verified" } else { "" };
+        log::info!("booting {}, layout {}{verified}: {}", root.title(), root.layout.name(), root.why);
+        self.report.describe(self.settings, root, rules);
+        let plan = layout::image::plan(
+            self.settings,
+            root,
+            rules,
+            self.drives.holding(&root.volume)?,
+            self.initramfs,
+        )?;
+        self.expect_data(root, rules);
+        self.perform(&plan)?;
+        // An image without an init must not get as far as seeding the data partition.
+        if rules.data.is_some() && self.settings.init.is_none() {
+            (rules.init)(self.settings, root, &*self.machine.files(Base::Image))?;
+        }
+        Ok(())
+    }
+
+    /// Lets the data's driver load while the root is being mounted.
+    fn expect_data(&mut self, root: &Root, rules: &Rules) {
+        let convention = rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None);
+        let volume = convention
+            .and_then(|convention| layout::data::find(&self.drives, self.settings, root, convention).ok());
+        if let Some(Ok(Some(found))) = volume.as_ref().map(|volume| volume.file_system()) {
+            self.machine.expect(&[format!("fs-{}", found.kind.name())]);
+        }
+    }
+
+    /// The data's volume if there is one, and where state goes. Both slots share the data, so a
+    /// rollback would cure no fault in it: the boot goes on in RAM.
+    fn mount_data(&mut self, root: &Root, rules: &Rules) -> Result<(Option<Rc<Volume>>, Base)> {
+        let Some(convention) = rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None)
+        else {
+            return Ok((None, Base::Ram));
+        };
+        let found = self.find_data(root, convention);
+        let plan = found
+            .clone()
+            .and_then(|volume| layout::data::plan(self.settings, &volume, convention, self.initramfs));
+        let store = match plan.and_then(|plan| self.perform(&plan)) {
+            Ok(()) => Base::Data,
+            Err(error) => self.degrade(error.about(&"no data partition")).map(|()| Base::Ram)?,
+        };
+        Ok((found.ok(), store))
+    }
+
+    fn compose(&mut self, root: &Root, rules: &Rules, store: Base) -> Result<()> {
+        let (drive, image) = (self.drives.holding(&root.volume)?, self.machine.files(Base::Image));
+        let plan = (rules.compose)(&Mounted { settings: self.settings, root, drive, image: &*image, store })?;
+        self.perform(&plan)
+    }
+
+    fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>) -> Result<()> {
+        let named = announce::devices(self.settings, root, self.drives.holding(&root.volume)?, data);
+        self.report
+            .devices
+            .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
+        let unlocked: Vec<&str> = self.vault.opened().map(|luks| luks.name.as_str()).collect();
+        self.perform(&announce::plan(self.settings, root, &named, &unlocked))
+    }
+}

@@ -1,0 +1,152 @@
+//! Looking for the root and the data: among the volumes in sight, then inside LVM and LUKS, and
+//! then on the disks that are yet to appear.
+
+use std::rc::Rc;
+
+use super::Sequence;
+use crate::error::{Error, Kind, Result};
+use crate::layout::data::{self, Convention};
+use crate::layout::{self, Root, Search};
+use crate::settings::{DataDevice, Layout, Luks};
+use crate::volume::vault::{self, Need};
+use crate::volume::{Drive, Volume, boot_disk};
+
+impl<'a> Sequence<'a> {
+    pub(super) fn find_root(&mut self) -> Result<Root> {
+        let start = self.machine.microseconds();
+        self.expect_drivers();
+        loop {
+            self.add_new_disks();
+            let found = self.look_for_root();
+            // A volume that is still shut may hold the true root, where this one is a decoy.
+            if let Ok(root) = &found
+                && let Some((luks, volume)) =
+                    self.vault.next(&[self.drives.holding(&root.volume)?], Need::Declared)?
+            {
+                self.unlock(luks, volume);
+                continue;
+            }
+            let missing = match found.and_then(|root| self.search().verify(root)) {
+                Err(error) if error.kind() == Kind::Missing => error,
+                found => {
+                    self.report.steps.push(("find the root".into(), self.machine.microseconds() - start));
+                    return found;
+                }
+            };
+            if !self.reveal_for_root()? {
+                self.vault.root_failure().map_or(Ok(()), Err)?;
+                self.machine.wait(missing, self.has_deadline())?;
+            }
+        }
+    }
+
+    /// Lets the drivers that the settings call for load while the disk is appearing.
+    fn expect_drivers(&mut self) {
+        let mut drivers = Vec::from_iter(self.settings.asks_for_verity().then(|| "dm-verity".into()));
+        drivers.extend(self.settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
+        self.machine.expect(&drivers);
+    }
+
+    fn search(&self) -> Search<'_> {
+        Search { settings: self.settings, firmware: self.firmware, drives: &self.drives }
+    }
+
+    fn look_for_root(&self) -> Result<Root> {
+        let root = (layout::rules(self.settings.layout.unwrap_or(Layout::Plain))?.find)(&self.search())?;
+        self.vault.guard_root(self.drives.holding(&root.volume)?, &root.volume, root.slot)?;
+        Ok(root)
+    }
+
+    /// Opens something that the root could be in. False if there is nothing left to open.
+    fn reveal_for_root(&mut self) -> Result<bool> {
+        if self.add_logical_volumes() {
+            return Ok(true);
+        }
+        let next = self.vault.next(&self.search().candidates().unwrap_or_default(), Need::Any)?;
+        Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
+    }
+
+    /// A bare `rootwait` is for a slow disk. Once that is there, waiting for ever cures nothing.
+    fn has_deadline(&self) -> bool {
+        let is_there = |drive: &&Drive| boot_disk::is_ours(drive, self.settings);
+        !self.settings.wait_for_disk || self.search().candidates().unwrap_or_default().iter().any(is_there)
+    }
+
+    /// A twin of the boot disk can still stop the boot until the data is mounted.
+    pub(super) fn expect_no_twin(&mut self) -> Result<()> {
+        match self.add_new_disks().then(|| self.look_for_root()) {
+            Some(Err(error)) if error.kind() == Kind::Ambiguous => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn find_data(&mut self, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
+        loop {
+            let found = data::find(&self.drives, self.settings, root, convention).and_then(|volume| {
+                self.vault.guard_data(self.drives.holding(&volume)?, &volume).map(|()| volume)
+            });
+            let missing = match found {
+                Err(error) if error.kind() == Kind::Missing => error,
+                found => return found,
+            };
+            if self.reveal_for_data(root)? {
+                continue;
+            }
+            self.vault.data_failure().map_or(Ok(()), Err)?;
+            // The boot disk has shown all that it has, so only another disk is worth a wait.
+            if !matches!(self.settings.data.device, DataDevice::Named(_)) && !self.vault.awaits_data() {
+                return Err(missing);
+            }
+            self.machine.wait(missing, true)?;
+            self.add_new_disks();
+        }
+    }
+
+    fn reveal_for_data(&mut self, root: &Root) -> Result<bool> {
+        if self.add_logical_volumes() {
+            return Ok(true);
+        }
+        let home = self.drives.holding(&root.volume)?;
+        let next = match self.vault.next(&[home], Need::Any)? {
+            None => self.vault.next(&self.drives.0.iter().collect::<Vec<_>>(), Need::Elsewhere)?,
+            at_home => at_home,
+        };
+        Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
+    }
+
+    fn add_new_disks(&mut self) -> bool {
+        let disks = self.machine.new_disks();
+        let any = !disks.is_empty();
+        disks.into_iter().for_each(|disk| self.drives.add(disk));
+        any
+    }
+
+    fn add_logical_volumes(&mut self) -> bool {
+        #[cfg(feature = "lvm")]
+        return self.drives.add_logical_volumes();
+        #[cfg(not(feature = "lvm"))]
+        false
+    }
+
+    /// A failure counts only once we know what the volume was needed for.
+    fn unlock(&mut self, luks: &'a Luks, volume: Rc<Volume>) {
+        let outcome = self.try_unlock(luks, volume);
+        if let Err(error) = &outcome {
+            log::warn!("{}", error.cause());
+        }
+        self.vault.record(luks, outcome);
+    }
+
+    fn try_unlock(&mut self, luks: &Luks, volume: Rc<Volume>) -> Result<()> {
+        let about =
+            |error: Error| error.about(&format_args!("cannot unlock {}: {}", luks.name, volume.name()));
+        let step = vault::unlocking(luks, &volume).map_err(about)?;
+        self.perform(std::slice::from_ref(&step))?;
+        #[cfg(feature = "luks")]
+        if let Some(crate::plan::Action::Unlock(unlock)) = step.actions.last() {
+            let plain = self.machine.read_mapping(&luks.name)?;
+            self.drives.add_unlocked(volume, unlock, plain);
+        }
+        Ok(())
+    }
+}

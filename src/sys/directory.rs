@@ -1,0 +1,106 @@
+//! An open directory. A name given to it is one entry, and a symlink there is never followed.
+
+use std::ffi::{CStr, CString};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, Stat};
+use rustix::io::Errno;
+
+const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
+
+pub struct Directory(OwnedFd);
+
+impl Directory {
+    pub fn open(path: &str) -> io::Result<Self> {
+        Ok(Self(rustix::fs::open(path, READ | OFlags::DIRECTORY, Mode::empty())?))
+    }
+
+    /// The directory at a relative `path`, which cannot lead above this one.
+    pub fn resolve(&self, path: &str, rules: ResolveFlags) -> io::Result<Self> {
+        let rules = rules | ResolveFlags::BENEATH;
+        Ok(Self(rustix::fs::openat2(
+            &self.0,
+            format!("./{path}"),
+            READ | OFlags::DIRECTORY,
+            Mode::empty(),
+            rules,
+        )?))
+    }
+
+    /// Refuses a mount point, so that a walk stays on its file system.
+    pub fn enter(&self, name: &CStr) -> io::Result<Self> {
+        self.open_entry(name, OFlags::DIRECTORY, Mode::empty()).map(Self)
+    }
+
+    pub fn read(&self, name: &CStr) -> io::Result<File> {
+        // Without NONBLOCK, a FIFO in the place of a file would hang the boot.
+        self.open_entry(name, OFlags::NONBLOCK, Mode::empty()).map(File::from)
+    }
+
+    /// A new file, for its owner alone.
+    pub fn create(&self, name: &CStr) -> io::Result<File> {
+        self.open_entry(name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, Mode::RUSR | Mode::WUSR)
+            .map(File::from)
+    }
+
+    fn open_entry(&self, name: &CStr, flags: OFlags, mode: Mode) -> io::Result<OwnedFd> {
+        Ok(rustix::fs::openat2(
+            &self.0,
+            name,
+            READ | flags,
+            mode,
+            ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV,
+        )?)
+    }
+
+    /// Makes a directory, durably, unless the name is taken.
+    pub fn make(&self, name: &CStr, mode: u32) -> io::Result<()> {
+        match rustix::fs::mkdirat(&self.0, name, Mode::from_raw_mode(mode)) {
+            Err(Errno::EXIST) => Ok(()),
+            made => made.map_err(Into::into).and_then(|()| self.sync()),
+        }
+    }
+
+    pub fn stat(&self, name: &CStr) -> io::Result<Option<Stat>> {
+        match rustix::fs::statat(&self.0, name, AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => Ok(None),
+            state => Ok(Some(state?)),
+        }
+    }
+
+    /// Streams the entries, but for `.` and `..`.
+    pub fn names(&self) -> io::Result<impl Iterator<Item = io::Result<CString>>> {
+        let names = rustix::fs::Dir::read_from(&self.0)?.map(|entry| Ok(entry?.file_name().to_owned()));
+        Ok(names.filter(|name: &io::Result<CString>| {
+            !name.as_ref().is_ok_and(|name| matches!(name.to_bytes(), b"." | b".."))
+        }))
+    }
+
+    /// Renames, and makes that durable.
+    pub fn rename(&self, name: &CStr, to: &Self, new_name: &CStr) -> io::Result<()> {
+        rustix::fs::renameat(&self.0, name, &to.0, new_name)?;
+        to.sync()
+    }
+
+    /// Makes the entries durable.
+    pub fn sync(&self) -> io::Result<()> {
+        Ok(rustix::fs::fsync(&self.0)?)
+    }
+
+    /// For the calls that take no descriptor. It leads here whatever has been mounted or renamed.
+    pub fn path(&self) -> String {
+        format!("/proc/self/fd/{}", self.0.as_raw_fd())
+    }
+
+    pub fn path_of(&self, name: &CStr) -> Vec<u8> {
+        [self.path().as_bytes(), b"/", name.to_bytes()].concat()
+    }
+}
+
+impl AsFd for Directory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

@@ -1,0 +1,25 @@
+//! Ending the boot, on purpose or after a crash.
+
+use std::ffi::c_int;
+
+pub use nix::sys::reboot::RebootMode;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+/// Never returns, since the kernel panics if PID 1 ends.
+pub fn end(mode: RebootMode) -> ! {
+    rustix::fs::sync();
+    super::console::drain();
+    loop {
+        let _ = nix::sys::reboot::reboot(mode);
+        std::thread::park();
+    }
+}
+
+/// Calls `handler` on a fault or an abort, until the next `exec`. It must not allocate or return.
+pub fn on_crash(handler: extern "C" fn(c_int)) {
+    let action = SigAction::new(SigHandler::Handler(handler), SaFlags::empty(), SigSet::empty());
+    for signal in [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGILL, Signal::SIGFPE, Signal::SIGABRT] {
+        // SAFETY: the handler makes only system calls, and never goes back to the code it interrupted.
+        let _ = unsafe { sigaction(signal, &action) };
+    }
+}

@@ -1,0 +1,130 @@
+//! Running the few programs that a user may pack, and becoming the real init.
+
+use std::ffi::{CStr, CString, c_char};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use nix::libc;
+use rustix::fs::{Mode, OFlags};
+use rustix::pipe::{PipeFlags, pipe_with};
+use rustix::process::{Pid, PidfdFlags, Signal, WaitOptions};
+use rustix::stdio;
+
+use super::clock::Deadline;
+
+pub struct Program<'a> {
+    /// The program's path comes first.
+    pub arguments: &'a [&'a str],
+    pub environment: &'a [&'a str],
+    pub deadline: Deadline,
+}
+
+pub enum Streams<'a> {
+    /// No input, and output to the console.
+    Unattended,
+    /// The console as its controlling terminal.
+    Interactive,
+    /// Output to a buffer that never grows, so that no copy of a key is left behind.
+    #[cfg_attr(not(feature = "luks"), expect(dead_code))]
+    Captured(&'a mut Vec<u8>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Exited(i32),
+    Killed(i32),
+    TimedOut,
+}
+
+impl std::fmt::Display for End {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Exited(code) => write!(f, "exited with {code}"),
+            Self::Killed(signal) => write!(f, "was killed by signal {signal}"),
+            Self::TimedOut => f.write_str("ran out of time"),
+        }
+    }
+}
+
+/// Replaces this process, or says why not.
+pub fn exec(path: &CStr, arguments: &[&CStr], environment: &[&CStr]) -> io::Error {
+    let Err(cause) = nix::unistd::execve(path, arguments, environment);
+    cause.into()
+}
+
+impl Program<'_> {
+    /// Whatever the program has started ends with it: nothing may hold on to the initramfs.
+    pub fn run(&self, streams: Streams) -> io::Result<End> {
+        let (output, output_inlet) = pipe_with(PipeFlags::CLOEXEC)?;
+        let child = self.spawn(&streams, &output_inlet)?;
+        let captured = if let Streams::Captured(buffer) = streams { Some(buffer) } else { None };
+        let in_time = self.watch(child, &output, captured);
+        let _ = rustix::process::kill_process_group(child, Signal::KILL);
+        // One that is stuck in the kernel would never end, so only the real init can wait for it.
+        if !in_time? {
+            return Ok(End::TimedOut);
+        }
+        let status = rustix::process::waitpid(Some(child), WaitOptions::empty())?.map(|(_, status)| status);
+        let signal = status.and_then(|status| status.terminating_signal()).unwrap_or_default();
+        Ok(status.and_then(|status| status.exit_status()).map_or(End::Killed(signal), End::Exited))
+    }
+
+    fn spawn(&self, streams: &Streams, output: &OwnedFd) -> io::Result<Pid> {
+        let terminated =
+            |words: &[&str]| words.iter().map(|&word| CString::new(word)).collect::<Result<Vec<_>, _>>();
+        let pointers =
+            |words: &[CString]| words.iter().map(|word| word.as_ptr()).chain([std::ptr::null()]).collect();
+        let (arguments, environment) = (terminated(self.arguments)?, terminated(self.environment)?);
+        let (argv, envp): (Vec<*const c_char>, Vec<*const c_char>) =
+            (pointers(&arguments), pointers(&environment));
+        let null = rustix::fs::open(c"/dev/null", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
+        let (verdict, verdict_inlet) = pipe_with(PipeFlags::CLOEXEC)?;
+
+        // SAFETY: other threads may hold locks, so the child makes only system calls until it execs.
+        let Some(child) = Pid::from_raw(nix::errno::Errno::result(unsafe { libc::fork() })?) else {
+            let _ = rustix::process::setsid();
+            let _ = match streams {
+                Streams::Unattended => stdio::dup2_stdin(&null),
+                Streams::Interactive => rustix::process::ioctl_tiocsctty(stdio::stdin()),
+                Streams::Captured(_) => stdio::dup2_stdout(output),
+            };
+            // SAFETY: both lists end with a null pointer, and their strings are alive.
+            unsafe { libc::execve(*argv.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
+            let _ = rustix::io::write(&verdict_inlet, &nix::errno::Errno::last_raw().to_ne_bytes());
+            // SAFETY: it ends the child without running anything of the parent's.
+            unsafe { libc::_exit(127) }
+        };
+        drop(verdict_inlet);
+        let mut errno = [0; 4];
+        match rustix::io::read(&verdict, &mut errno)? {
+            0 => Ok(child),
+            _ => {
+                rustix::process::waitpid(Some(child), WaitOptions::empty())?;
+                Err(io::Error::from_raw_os_error(i32::from_ne_bytes(errno)))
+            }
+        }
+    }
+
+    /// Collects output until the child ends, and says whether that was in time.
+    fn watch(&self, child: Pid, output: &OwnedFd, mut captured: Option<&mut Vec<u8>>) -> io::Result<bool> {
+        let ended = rustix::process::pidfd_open(child, PidfdFlags::empty())?;
+        let is_ready = |source: &dyn AsFd| super::wait_readable(&[source], Some(std::time::Duration::ZERO));
+        while super::wait_readable(&[&ended, output], self.deadline.left())? {
+            let has_ended = is_ready(&ended)?;
+            match captured.as_deref_mut().filter(|_| is_ready(output).unwrap_or(false)) {
+                Some(buffer) if buffer.len() == buffer.capacity() => {
+                    return Err(io::ErrorKind::FileTooLarge.into());
+                }
+                Some(buffer) => drop(rustix::io::read(output, rustix::buffer::spare_capacity(buffer))?),
+                None if has_ended => return Ok(true),
+                None => {}
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// Reaps the children that have ended, so that the real init inherits none.
+pub fn reap() {
+    while let Ok(Some(_)) = rustix::process::wait(WaitOptions::NOHANG) {}
+}

@@ -1,0 +1,41 @@
+//! The hardware watchdog.
+
+use std::ffi::c_int;
+use std::fs::File;
+use std::io::{self, Write};
+
+use nix::{request_code_read, request_code_readwrite};
+
+/// Opening it arms it, and closing it leaves it armed.
+pub struct Watchdog(File);
+
+impl Watchdog {
+    pub fn open() -> io::Result<Self> {
+        File::options().write(true).open("/dev/watchdog0").map(Self)
+    }
+
+    pub fn set_timeout(&self, seconds: u32) -> io::Result<()> {
+        let mut seconds = c_int::try_from(seconds).unwrap_or(c_int::MAX);
+        // SAFETY: WDIOC_SETTIMEOUT reads and writes one int.
+        unsafe {
+            super::ioctl(&self.0, request_code_readwrite!(b'W', 6, size_of::<c_int>()), &raw mut seconds)
+        }
+    }
+
+    /// What the hardware made of the timeout, in seconds.
+    pub fn timeout(&self) -> io::Result<u32> {
+        let mut seconds: c_int = 0;
+        // SAFETY: WDIOC_GETTIMEOUT writes one int.
+        unsafe { super::ioctl(&self.0, request_code_read!(b'W', 7, size_of::<c_int>()), &raw mut seconds) }?;
+        Ok(seconds.unsigned_abs())
+    }
+
+    pub fn feed(&self) -> io::Result<()> {
+        (&self.0).write_all(b"\0")
+    }
+
+    /// Stops it, unless its driver forbids that.
+    pub fn disarm(self) -> io::Result<()> {
+        (&self.0).write_all(b"V")
+    }
+}

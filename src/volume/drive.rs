@@ -1,0 +1,265 @@
+//! A disk with all the volumes found on it so far, and looking a device up among them.
+
+use std::rc::Rc;
+
+use super::{Origin, Volume};
+use crate::error::{Error, Kind, Result};
+use crate::format::reader::Reader;
+use crate::format::superblock::{self, Superblock};
+use crate::format::table::Table;
+use crate::settings::{CRYPTTAB, Device, SLOT_MAP};
+
+/// A disk as the kernel announces it, or an image that stands for one.
+pub struct Disk {
+    /// `vda`, `mmcblk0`.
+    pub name: String,
+    /// Its place under /sys: `/devices/pci0000:00/0000:00:03.0/virtio0/block/vda`.
+    pub bus_path: String,
+    pub sector_size: u32,
+    pub reader: Reader,
+    /// The major and minor number of the device at a path.
+    pub number_of: fn(&str) -> Option<(u32, u32)>,
+}
+
+pub struct Drive {
+    pub disk: Disk,
+    /// The whole disk first; each volume comes after its parent.
+    pub volumes: Vec<Rc<Volume>>,
+}
+
+#[derive(Default)]
+pub struct Drives(pub Vec<Drive>);
+
+impl Drive {
+    pub fn new(disk: Disk) -> Self {
+        let path = format!("/dev/{}", disk.name);
+        let mut whole = Volume::new(path, &disk.name, disk.reader.clone(), disk.sector_size, Origin::Disk);
+        whole.table = Table::read(&disk.reader, disk.sector_size);
+        if let Err(error) = &whole.table {
+            log::warn!("{}: {}", disk.name, error.cause());
+        }
+        // The kernel puts a `p` between a name that ends in a digit and a partition's number.
+        let infix = if disk.name.ends_with(|c: char| c.is_ascii_digit()) { "p" } else { "" };
+        let mut drive = Self { disk, volumes: Vec::new() };
+        drive.add(whole, infix);
+        drive
+    }
+
+    /// Adds a volume and its partitions.
+    pub(super) fn add(&mut self, volume: Volume, infix: &str) {
+        let parent = Rc::new(volume);
+        self.volumes.push(parent.clone());
+        for entry in parent.table.iter().flatten().flat_map(|table| &table.partitions) {
+            let path = format!("{}{infix}{}", parent.path, entry.number);
+            let reader = parent.reader.slice(entry.start, entry.size);
+            let origin = Origin::Partition { parent: parent.clone(), entry: entry.clone() };
+            self.volumes.push(Rc::new(Volume::new(path, &parent.disk, reader, parent.sector_size, origin)));
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.disk.name
+    }
+
+    /// Every volume that `device` could mean.
+    pub fn matching(&self, device: &Device) -> Vec<&Rc<Volume>> {
+        self.volumes.iter().filter(|volume| self.is(volume, device)).collect()
+    }
+
+    pub fn is(&self, volume: &Volume, device: &Device) -> bool {
+        let content = |test: &dyn Fn(&Superblock) -> bool| matches!(volume.superblock(), Ok(Some(found)) if test(found));
+        match (device, &volume.origin) {
+            (Device::Path(path), _) => volume.path == *path,
+            (Device::Number { major, minor }, _) => {
+                (self.disk.number_of)(&volume.path) == Some((*major, *minor))
+            }
+            (Device::PartLabel(label), _) => volume.label() == Some(label),
+            (Device::Uuid(uuid), _) => content(&|found| found.uuid == *uuid),
+            (Device::Label(label), _) => content(&|found| found.label == *label),
+            (Device::BySlot(name), _) => {
+                let label = name.to_ascii_uppercase();
+                volume.label() == Some(name)
+                    || content(&|found| found.kind == superblock::Kind::Luks && found.label == label)
+            }
+            (Device::Partition { mapping, number }, Origin::Partition { parent, entry }) => {
+                entry.number == *number && parent.mapping_name() == mapping.as_deref()
+            }
+            (Device::PartUuid { prefix, offset }, Origin::Partition { parent, entry }) => {
+                let mut siblings = parent.table.iter().flatten().flat_map(|table| &table.partitions);
+                siblings.any(|named| {
+                    named.number.checked_add_signed(*offset) == Some(entry.number)
+                        && named.uuid.starts_with(prefix)
+                })
+            }
+            (Device::Partition { .. } | Device::PartUuid { .. }, _) => false,
+        }
+    }
+
+    /// The one volume that `device` means.
+    pub fn find(&self, device: &Device) -> Result<Rc<Volume>> {
+        self.only(self.matching(device), device)
+    }
+
+    /// The one volume in `found`, which is a search for `wanted`.
+    pub fn only(&self, mut found: Vec<&Rc<Volume>>, wanted: &Device) -> Result<Rc<Volume>> {
+        // Anyone can write a label in the clear; only a key holder can write one inside LUKS.
+        if found.iter().any(|volume| volume.is_encrypted()) {
+            found.retain(|volume| volume.is_encrypted());
+        }
+        let disk = self.name();
+        match found.as_slice() {
+            [volume] => Ok(Rc::clone(volume)),
+            [] => {
+                Err(self.describe(error!(Missing, "no {wanted} on {disk}")).advice(self.advice_for(wanted)))
+            }
+            several => {
+                let names: Vec<&str> = several.iter().map(|volume| volume.name()).collect();
+                let error = error!(Ambiguous, "more than one {wanted} on {disk}: {}", names.join(", "));
+                Err(self.describe(error).advice(match wanted {
+                    Device::Uuid(_) | Device::Label(_) => {
+                        "copies of an image share these: use PARTLABEL= or PARTUUID="
+                    }
+                    _ => "give each partition a label and a PARTUUID of its own",
+                }))
+            }
+        }
+    }
+
+    /// What is inside a LUKS volume; any other volume is itself.
+    pub fn opened(&self, volume: Rc<Volume>) -> Result<Rc<Volume>> {
+        let is_inside = |inner: &&Rc<Volume>| matches!(&inner.origin, Origin::Luks { parent, .. } if Rc::ptr_eq(parent, &volume));
+        match self.volumes.iter().find(is_inside) {
+            Some(inner) => Ok(inner.clone()),
+            None if volume.holds(superblock::Kind::Luks) => {
+                Err(error!(Missing, "{} is a LUKS volume that is still locked", volume.name())
+                    .advice(format!("list it in the initramfs's {CRYPTTAB}, or with rd.luks.uuid=")))
+            }
+            None => Ok(volume),
+        }
+    }
+
+    /// Adds to `error` a line for the disk, and one for each open LUKS volume.
+    pub fn describe(&self, error: Error) -> Error {
+        let holders =
+            self.volumes.iter().filter(|volume| matches!(volume.origin, Origin::Disk | Origin::Luks { .. }));
+        let error = holders.fold(error, |error, holder| error.seen(self.summary(holder)));
+        let logical = self.volumes.iter().filter(|volume| matches!(volume.origin, Origin::Logical { .. }));
+        match logical.map(|volume| volume.name()).collect::<Vec<_>>().as_slice() {
+            [] => error,
+            names => error.seen(format!("logical volumes: {}", names.join(", "))),
+        }
+    }
+
+    fn summary(&self, holder: &Rc<Volume>) -> String {
+        let name = holder.name();
+        let table = match &holder.table {
+            Ok(Some(table)) => table,
+            Ok(None) => return format!("{name} (no partition table): {}", contents(holder)),
+            Err(error) => return format!("{name}: {}", error.cause()),
+        };
+        let children = self
+            .volumes
+            .iter()
+            .filter(|volume| volume.parents().iter().any(|parent| Rc::ptr_eq(parent, holder)));
+        let describe = |volume: &Rc<Volume>| {
+            let entry = volume.partition()?;
+            Some(match entry.label.as_str() {
+                "" => format!("{} ({})", entry.number, contents(volume)),
+                label if volume.holds(superblock::Kind::Luks) => {
+                    format!("{} {label} ({})", entry.number, contents(volume))
+                }
+                label => format!("{} {label}", entry.number),
+            })
+        };
+        format!(
+            "{name} ({}): {}",
+            table.scheme(),
+            children.filter_map(describe).collect::<Vec<_>>().join(", ")
+        )
+    }
+
+    fn advice_for(&self, wanted: &Device) -> String {
+        let miscased = |label: &str| {
+            let volume = self
+                .volumes
+                .iter()
+                .find(|volume| volume.label().is_some_and(|own| own.trim().eq_ignore_ascii_case(label)));
+            volume?.partition().map(|entry| entry.number)
+        };
+        let mut table_faults = self.volumes.iter().filter_map(|volume| volume.table.as_ref().err());
+        if let Some(advice) = table_faults.find_map(|fault| fault.details().last()) {
+            return advice.into();
+        }
+        let is_locked = |volume: &Rc<Volume>| self.opened(volume.clone()).is_err();
+        if let Device::PartLabel(label) = wanted
+            && let Some(number) = miscased(label)
+        {
+            return format!("labels are case-sensitive: rename partition {number}, or list it in {SLOT_MAP}");
+        }
+        match wanted {
+            _ if self.volumes.iter().any(is_locked) => {
+                format!("if it is inside LUKS, list that volume in {CRYPTTAB}")
+            }
+            #[cfg(not(feature = "lvm"))]
+            _ if self.volumes.iter().any(|volume| volume.holds(superblock::Kind::Lvm)) => {
+                Error::without_feature("lvm").cause().into()
+            }
+            Device::PartLabel(_) => "give a partition that label, or name another in the config".into(),
+            _ => "compare the name with what blkid shows for the disk".into(),
+        }
+    }
+}
+
+fn contents(volume: &Volume) -> String {
+    match volume.superblock() {
+        Ok(Some(found)) => format!("{} {}", found.kind.name(), found.label).trim_end().into(),
+        Ok(None) => "unknown contents".into(),
+        Err(_) => "unreadable".into(),
+    }
+}
+
+impl Drives {
+    /// Kept in order of name, so that no message depends on which disk was quicker.
+    pub fn add(&mut self, disk: Disk) {
+        self.0.retain(|drive| drive.name() != disk.name);
+        self.0.insert(self.0.partition_point(|drive| *drive.name() < *disk.name), Drive::new(disk));
+    }
+
+    pub fn holding(&self, volume: &Volume) -> Result<&Drive> {
+        let drive = self.0.iter().find(|drive| drive.name() == volume.disk);
+        drive.ok_or_else(|| error!(Invalid, "{} has gone", volume.disk).advice("check the disk's connection"))
+    }
+
+    /// A device that the user named: on the boot disk if it is there, else on exactly one other.
+    pub fn find_from(&self, home: &Drive, device: &Device) -> Result<Rc<Volume>> {
+        let at_home = home.find(device);
+        let is_tied_to_home = matches!(device, Device::BySlot(_) | Device::Partition { mapping: None, .. });
+        if is_tied_to_home || !at_home.as_ref().is_err_and(|error| error.kind() == Kind::Missing) {
+            return at_home;
+        }
+        find_among(&self.0.iter().collect::<Vec<_>>(), device)?.map_or(at_home, Ok)
+    }
+}
+
+/// The volume that `device` means, if exactly one of `drives` has it.
+pub fn find_among(drives: &[&Drive], device: &Device) -> Result<Option<Rc<Volume>>> {
+    let holders: Vec<&Drive> =
+        drives.iter().copied().filter(|drive| !drive.matching(device).is_empty()).collect();
+    match holders.as_slice() {
+        [] => Ok(None),
+        [holder] => holder.find(device).map(Some),
+        several => Err(twins(several, &format_args!("a {device}"))),
+    }
+}
+
+pub fn twins(drives: &[&Drive], what: &dyn std::fmt::Display) -> Error {
+    let names: Vec<&str> = drives.iter().map(|drive| drive.name()).collect();
+    let error = error!(Ambiguous, "more than one disk has {what}: {}", names.join(", "));
+    let place = |error: Error, drive: &&Drive| {
+        drive.describe(error).seen(format!("{} is at {}", drive.name(), drive.disk.bus_path))
+    };
+    drives
+        .iter()
+        .fold(error, place)
+        .advice("unplug one, or choose with slotinit.disk= and a name or a part of a bus path")
+}

@@ -1,0 +1,127 @@
+//! LVM's logical volumes, put together from the physical volumes on all disks.
+
+use std::io;
+use std::rc::Rc;
+
+use super::{Drives, Origin, Volume};
+use crate::error::Result;
+use crate::format::lvm::{Extent, Group, LogicalVolume, PhysicalVolume};
+use crate::format::reader::{Reader, Source};
+use crate::format::superblock::Kind;
+use crate::plan::{Mapping, mapper_path};
+
+type Member<'a> = (&'a Rc<Volume>, &'a PhysicalVolume);
+
+impl Drives {
+    /// Adds each logical volume to the disk that it starts on, and says whether any was new.
+    pub fn add_logical_volumes(&mut self) -> bool {
+        let volumes: Vec<Rc<Volume>> = self.0.iter().flat_map(|drive| drive.volumes.clone()).collect();
+        let members: Vec<Member> =
+            volumes.iter().filter_map(|volume| Some((volume, volume.physical()?))).collect();
+        let mut added = false;
+        for drive in &mut self.0 {
+            // A clone of this disk has the same volumes, and must lend it none.
+            let is_own = |member: &Member| member.0.disk == drive.disk.name;
+            let is_cloned = |uuid: &str| members.iter().any(|member| is_own(member) && member.1.uuid == uuid);
+            let seen: Vec<Member> = members
+                .iter()
+                .copied()
+                .filter(|member| is_own(member) || !is_cloned(&member.1.uuid))
+                .collect();
+            let groups = Group::assemble(&seen.iter().map(|member| member.1).collect::<Vec<_>>());
+            for volume in groups
+                .iter()
+                .flat_map(|group| group.volumes.iter().filter_map(|logical| assemble(group, logical, &seen)))
+            {
+                let is_known = drive
+                    .volumes
+                    .iter()
+                    .any(|known| known.path == volume.path && same_parents(known, &volume));
+                if volume.disk == drive.disk.name && !is_known {
+                    drive.add(volume, "");
+                    added = true;
+                }
+            }
+        }
+        added
+    }
+}
+
+fn same_parents(one: &Volume, other: &Volume) -> bool {
+    one.parents().iter().map(Rc::as_ptr).eq(other.parents().iter().map(Rc::as_ptr))
+}
+
+impl Volume {
+    fn physical(&self) -> Option<&PhysicalVolume> {
+        let read = || {
+            let outcome = self.holds(Kind::Lvm).then(|| PhysicalVolume::read(&self.reader))?;
+            let physical =
+                outcome.inspect_err(|error| log::warn!("{}: {}", self.name(), error.cause())).ok()??;
+            physical.warnings.iter().for_each(|warning| log::warn!("{}: {warning}", self.name()));
+            Some(physical)
+        };
+        self.physical.get_or_init(read).as_ref()
+    }
+}
+
+/// `None` while a physical volume that it needs has not appeared.
+fn assemble(group: &Group, logical: &LogicalVolume, members: &[Member]) -> Option<Volume> {
+    let holders = |uuid: &str| -> Vec<Rc<Volume>> {
+        members.iter().filter(|member| member.1.uuid == uuid).map(|member| member.0.clone()).collect()
+    };
+    let extents = logical.extents();
+    let parents: Vec<Rc<Volume>> = match &extents {
+        Ok(extents) => {
+            extents.iter().map(|extent| holders(&extent.pv).into_iter().next()).collect::<Option<_>>()?
+        }
+        Err(_) => group.members.iter().flat_map(|uuid| holders(uuid)).take(1).collect(),
+    };
+    let mut parts = Vec::new();
+    let mut segment = |extent: &Extent| {
+        let holder = only_holder(holders(&extent.pv), extent)?;
+        parts.push(holder.reader.slice(extent.offset, extent.length));
+        Ok((extent.length, format!("{} {}", holder.path, extent.offset / 512)))
+    };
+    let mapping =
+        extents.and_then(|extents| extents.iter().map(&mut segment).collect()).map(|segments| Mapping {
+            name: logical.mapper_name().into(),
+            uuid: logical.dm_uuid().into(),
+            read_only: logical.read_only,
+            target: "linear",
+            segments,
+        });
+
+    let size = parts.iter().fold(0, |size: u64, part| size.saturating_add(part.size()));
+    let first = parents.first()?.clone();
+    let origin = Origin::Logical { parents, name: logical.name.clone(), mapping };
+    let reader = Reader::new(Joined(parts), size);
+    Some(Volume::new(mapper_path(logical.mapper_name()), &first.disk, reader, first.sector_size, origin))
+}
+
+fn only_holder(holders: Vec<Rc<Volume>>, extent: &Extent) -> Result<Rc<Volume>> {
+    let names = holders.iter().map(|holder| holder.name()).collect::<Vec<_>>().join(", ");
+    match holders.as_slice() {
+        [holder] if holder.reader.holds(extent.offset, extent.length) => Ok(holder.clone()),
+        [_] => Err(error!(Invalid, "it reaches past the end of {names}")
+            .advice("the image is cut short: write it again")),
+        _ => Err(error!(Ambiguous, "more than one physical volume has the UUID {}: {names}", extent.pv)
+            .advice("remove the copy, or give it its own identity with vgimportclone")),
+    }
+}
+
+/// Readers one after another.
+struct Joined(Vec<Reader>);
+
+impl Source for Joined {
+    fn fill(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+        for part in &self.0 {
+            let here = part.size().saturating_sub(offset).min(buffer.len() as u64);
+            let (now, later) = buffer.split_at_mut(here as usize);
+            if here > 0 {
+                part.fill(offset, now).map_err(|error| io::Error::other(error.cause()))?;
+            }
+            (offset, buffer) = (offset.saturating_sub(part.size()), later);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! The slots of one disk, and which of them is to boot.
+
+use std::rc::Rc;
+
+use super::boot_disk::Firmware;
+use super::{Drive, Origin, Volume};
+use crate::error::{Error, Kind, Result};
+use crate::settings::{Device, Hint, Layout, Role, SLOT_MAP, Settings, Slot};
+
+/// The root's volume, and how it was chosen.
+pub struct Choice {
+    pub volume: Rc<Volume>,
+    pub slot: Option<Slot>,
+    pub why: String,
+}
+
+/// What a label such as `system_a`, `system-a` or `systema` says.
+pub fn labelled(volume: &Volume) -> Option<(Slot, Role)> {
+    let label = volume.label()?;
+    let role =
+        [Role::System, Role::Boot, Role::Verity].into_iter().find(|role| label.starts_with(role.name()))?;
+    let suffix = label.strip_prefix(role.name())?;
+    let letter = suffix.strip_prefix(['_', '-']).unwrap_or(suffix);
+    Slot::BOTH.into_iter().find(|slot| slot.name() == letter).map(|slot| (slot, role))
+}
+
+/// One of a slot's partitions: as the config says, else by its label, else as slot.map says.
+pub fn part(drive: &Drive, settings: &Settings, slot: Slot, role: Role) -> Result<Rc<Volume>> {
+    if let Some(device) = settings.slots.configured(slot, role) {
+        return drive.find(device);
+    }
+    let by_label: Vec<_> =
+        drive.volumes.iter().filter(|volume| labelled(volume) == Some((slot, role))).collect();
+    match settings.slots.mapped(slot, role) {
+        Some(device) if by_label.is_empty() => drive.find(device),
+        _ => drive.only(by_label, &Device::PartLabel(format!("{}_{slot}", role.name()))),
+    }
+}
+
+/// The volume that holds a slot's root.
+pub fn system(drive: &Drive, settings: &Settings, slot: Slot) -> Result<Rc<Volume>> {
+    drive.opened(part(drive, settings, slot, Role::System)?)
+}
+
+/// The slot that has `volume` in this role.
+fn owner(drive: &Drive, settings: &Settings, volume: &Rc<Volume>, role: Role) -> Option<Slot> {
+    let owns = |&slot: &Slot| match part(drive, settings, slot, role) {
+        Ok(found) => Rc::ptr_eq(&found, volume),
+        Err(error) => error.kind() == Kind::Ambiguous && labelled(volume) == Some((slot, role)),
+    };
+    Slot::BOTH.into_iter().find(owns).or_else(|| match &volume.origin {
+        Origin::Luks { parent, .. } => owner(drive, settings, parent, role),
+        _ => None,
+    })
+}
+
+/// Fails where nothing could say what to boot, so that no time is spent waiting for a disk.
+pub fn expect_hint(settings: &Settings, firmware: &Firmware) -> Result<()> {
+    let has_hint = named_root(settings).is_some()
+        || settings.slots.hint.is_some()
+        || settings.verity.root_hash.is_some()
+        || firmware.boot_partition().is_some();
+    if has_hint { Ok(()) } else { Err(no_hint(settings)) }
+}
+
+fn no_hint(settings: &Settings) -> Error {
+    settings.slots.stray_bootname.clone().unwrap_or_else(|| {
+        error!(Invalid, "nothing says which slot to boot")
+            .seen("neither the command line nor the firmware names a slot or a root")
+            .advice("pass slotinit.slot=a or b, rauc.slot=, or root=")
+    })
+}
+
+fn named_root(settings: &Settings) -> Option<&Device> {
+    settings.verity.data_device.as_ref().or(settings.root.device.as_ref())
+}
+
+/// Finds the root on one disk: by name, else by the slot that the command line names, else by the
+/// PARTUUID that the root hash implies, else beside the partition that the firmware booted.
+pub fn choose(drive: &Drive, settings: &Settings, firmware: &Firmware) -> Result<Choice> {
+    let of_slot = |Hint { slot, source }: Hint| {
+        let volume = system(drive, settings, slot)?;
+        Ok(Choice { volume, slot: Some(slot), why: format!("{source} names slot {slot}") })
+    };
+    let implied = settings.verity.root_hash.as_deref().and_then(super::verity::implied_data_device);
+    let choice = match (named_root(settings), &settings.slots.hint, firmware.boot_partition(), implied) {
+        (Some(device), ..) => by_device(drive, settings, device, "root="),
+        (_, Some(hint), ..) => of_slot(hint.clone()),
+        (_, _, booted, Some(device)) if booted.is_none() || !drive.matching(&device).is_empty() => {
+            by_device(drive, settings, &device, "roothash=").map_err(|error| {
+                error.advice("the root hash implies that PARTUUID; otherwise name a slot, or root=")
+            })
+        }
+        (_, _, Some(booted), _) => by_firmware(drive, settings, &booted).and_then(of_slot),
+        _ => Err(no_hint(settings)),
+    }?;
+    match &settings.slots.stray_bootname {
+        Some(stray) if choice.slot.is_some() => Err(stray.clone()),
+        _ => Ok(choice),
+    }
+}
+
+fn by_device(drive: &Drive, settings: &Settings, device: &Device, source: &str) -> Result<Choice> {
+    let volume = drive.opened(drive.find(device)?)?;
+    let name = volume.name();
+    let why = format!("{source} names the {device}");
+    let Some(slot) = owner(drive, settings, &volume, Role::System) else {
+        let needs_slot =
+            settings.root.must_be_slot || matches!(settings.layout, Some(Layout::Ab | Layout::Overlay));
+        let hinted = settings
+            .slots
+            .hint
+            .as_ref()
+            .filter(|hint| part(drive, settings, hint.slot, Role::System).is_ok());
+        return match hinted {
+            Some(hint) => {
+                Err(error!(Ambiguous, "{} names slot {}, but {source} names {name}", hint.source, hint.slot)
+                    .advice("make the boot loader pass one or the other"))
+            }
+            None if needs_slot => Err(drive
+                .describe(error!(Invalid, "{source} names {name}, which is neither slot"))
+                .advice("label it system_a or system_b, or set a.system and b.system in the config")),
+            None => Ok(Choice { volume, slot: None, why }),
+        };
+    };
+    Hint::agree(settings.slots.hint.clone(), Hint { slot, source: format!("{source}{name}") })?;
+    Ok(Choice { volume, slot: Some(slot), why })
+}
+
+fn by_firmware(drive: &Drive, settings: &Settings, booted: &Device) -> Result<Hint> {
+    let volume = drive.find(booted)?;
+    let source = format!("the firmware's boot partition {}", volume.name());
+    let slot = owner(drive, settings, &volume, Role::Boot).ok_or_else(|| {
+        // Missing rather than invalid: with no firmware's word on the disk, another may be the one.
+        drive
+            .describe(error!(Missing, "no slot owns {source}"))
+            .advice(format!("label it boot_a or boot_b, list it in {SLOT_MAP}, or pass slotinit.slot="))
+    })?;
+    Ok(Hint { slot, source })
+}

@@ -84,7 +84,7 @@ impl Search<'_> {
 
     /// The root that `root=` or a slot hint names. Unless a layout is set, a slot makes it `ab`.
     pub fn by_name_or_slot(&self) -> Result<Root> {
-        let Self { settings, firmware, drives } = *self;
+        let Self { settings, firmware, .. } = *self;
         slot::expect_hint(settings, firmware)?;
         let choose = |drive: &Drive| slot::choose(drive, settings, firmware);
         let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, &choose)?;

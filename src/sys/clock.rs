@@ -32,8 +32,4 @@ impl Deadline {
     pub fn left(self) -> Option<Duration> {
         self.0.map(|end| end.saturating_sub(uptime()))
     }
-
-    pub fn has_passed(self) -> bool {
-        self.left() == Some(Duration::ZERO)
-    }
 }

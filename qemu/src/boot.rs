@@ -1,0 +1,155 @@
+//! One boot: these disks, this initramfs, this command line.
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::{Drive, Guest, Image, Initramfs, Kernel, Text, Vm, host, machine};
+
+pub struct Boot {
+    pub(crate) drives: Vec<Drive>,
+    pub(crate) cmdline: OsString,
+    initramfs: Initramfs,
+    packs_bus_drivers: bool,
+    start: Start,
+    /// The Raspberry Pi's boot mode and partition.
+    pub(crate) pi: Option<(u32, u32)>,
+    qemu_arguments: Vec<OsString>,
+}
+
+enum Start {
+    /// QEMU loads the kernel, and an initramfs that is built for this boot.
+    Direct,
+    Initramfs(PathBuf),
+    /// The disk has the kernel and the initramfs, and a reboot is a real one.
+    Firmware(PathBuf),
+}
+
+impl Boot {
+    pub fn new(drive: impl Into<Drive>, cmdline: impl AsRef<OsStr>) -> Self {
+        Self {
+            drives: vec![drive.into()],
+            cmdline: cmdline.as_ref().into(),
+            initramfs: Initramfs::default(),
+            packs_bus_drivers: true,
+            start: Start::Direct,
+            pi: None,
+            qemu_arguments: Vec::new(),
+        }
+    }
+
+    /// Starts from a firmware image, which must be for the architecture of `kernel`.
+    pub fn from_firmware(drive: impl Into<Drive>, firmware: &Path, kernel: Kernel) -> Self {
+        Self { start: Start::Firmware(firmware.into()), ..Self::new(drive, "") }.kernel(kernel)
+    }
+
+    pub fn drive(mut self, drive: impl Into<Drive>) -> Self {
+        self.drives.push(drive.into());
+        self
+    }
+
+    pub fn kernel(mut self, kernel: Kernel) -> Self {
+        self.initramfs.kernel = kernel;
+        self
+    }
+
+    /// Boots aarch64, with a device tree that says what a Raspberry Pi's firmware would.
+    pub fn pi(self, boot_mode: u32, partition: u32) -> Self {
+        Self { pi: Some((boot_mode, partition)), ..self.kernel(Kernel::Aarch64) }
+    }
+
+    pub fn config(self, text: impl AsRef<[u8]>) -> Self {
+        self.file("/etc/slotinit.conf", text)
+    }
+
+    /// Adds a file to the initramfs.
+    pub fn file(mut self, path: &str, contents: impl AsRef<[u8]>) -> Self {
+        self.initramfs.add_file(path, contents);
+        self
+    }
+
+    /// Packs these as well as the common file systems and targets, and the drives' own drivers.
+    pub fn modules(mut self, names: &str) -> Self {
+        self.initramfs.modules.push(names.into());
+        self
+    }
+
+    pub fn only_modules(mut self, names: &str) -> Self {
+        self.initramfs.modules = vec![names.into()];
+        Self { packs_bus_drivers: false, ..self }
+    }
+
+    /// Adds an option of `slotctl build`.
+    pub fn build_option(mut self, option: &str, value: impl AsRef<OsStr>) -> Self {
+        self.initramfs.arguments.extend([option.into(), value.as_ref().into()]);
+        self
+    }
+
+    pub fn init(mut self, init: &Path) -> Self {
+        self.initramfs.init = Some(init.into());
+        self
+    }
+
+    /// Boots this archive, and builds none.
+    pub fn initramfs(self, archive: &Path) -> Self {
+        Self { start: Start::Initramfs(archive.into()), ..self }
+    }
+
+    pub fn qemu<S: AsRef<OsStr>>(mut self, arguments: impl IntoIterator<Item = S>) -> Self {
+        self.qemu_arguments.extend(arguments.into_iter().map(|argument| argument.as_ref().into()));
+        self
+    }
+
+    /// Boots as far as the probe, which must be reached.
+    #[track_caller]
+    pub fn boots(self) -> Guest {
+        self.start().guest()
+    }
+
+    /// The console of a boot that must fail, and end in a reboot.
+    #[track_caller]
+    pub fn fails(self) -> Text {
+        self.start().failure()
+    }
+
+    #[track_caller]
+    pub fn start(mut self) -> Vm {
+        let (qemu, files) = self.command();
+        Vm::start(qemu, self.initramfs.kernel.arch(), self.drives, files)
+    }
+
+    /// QEMU's command, and the files that must last while it runs. The first is the initramfs, if any.
+    #[track_caller]
+    pub fn command(&mut self) -> (Command, Vec<Image>) {
+        let kernel = self.initramfs.kernel;
+        let mut qemu = kernel.arch().qemu();
+        let mut files = Vec::new();
+        match &self.start {
+            Start::Direct => files.push(self.build_initramfs()),
+            Start::Initramfs(archive) => files.push(Image::copy_of(archive)),
+            Start::Firmware(firmware) => drop(qemu.arg("-bios").arg(firmware)),
+        }
+        if let Some(initramfs) = files.first() {
+            let cmdline = [kernel.arch().cmdline().into(), self.cmdline.clone()].join(OsStr::new(" "));
+            qemu.arg("-kernel").arg(host::kernel(kernel).join("image")).arg("-initrd").arg(initramfs.path());
+            qemu.arg("-append").arg(cmdline).arg("-no-reboot");
+        }
+        if let Some((boot_mode, partition)) = self.pi {
+            let tree = Image::blank(0);
+            machine::write_pi_device_tree(&tree.path(), boot_mode, partition);
+            qemu.arg("-dtb").arg(tree.path());
+            files.push(tree);
+        }
+        qemu.args(self.drives.iter().enumerate().flat_map(|(index, drive)| drive.arguments(index)));
+        qemu.args(&self.qemu_arguments);
+        (qemu, files)
+    }
+
+    #[track_caller]
+    fn build_initramfs(&mut self) -> Image {
+        if self.packs_bus_drivers {
+            self.initramfs.modules.extend(self.drives.iter().map(|drive| drive.bus.modules().into()));
+        }
+        self.initramfs.build()
+    }
+}

@@ -1,0 +1,37 @@
+//! Real Debian with systemd, as a root for the rig.
+
+use crate::{Arch, Tree, host};
+
+/// One root serves every test, since each costs a download and a bootstrap.
+const PACKAGES: [&str; 7] = ["systemd", "systemd-sysv", "udev", "dbus", "dmsetup", "cryptsetup-bin", "kmod"];
+
+const PROBE_UNIT: &str = "\
+[Service]
+ExecStart=/usr/local/sbin/probe
+";
+
+impl Tree {
+    /// With the probe as a service, which reports once the boot has finished.
+    pub fn debian() -> Self {
+        Self::debian_with(Arch::X86_64, &[])
+    }
+
+    pub fn debian_with(arch: Arch, packages: &[&str]) -> Self {
+        let archive = host::debian(arch, &[&PACKAGES, packages].concat());
+        Self::empty()
+            .with(&format!("tar -xpf '{}' --numeric-owner", archive.display()))
+            .copy(&host::program("probe", arch), "/usr/local/sbin/probe")
+            .file("/etc/systemd/system/probe.service", PROBE_UNIT)
+            .file("/etc/hostname", "device\n")
+            .file("/etc/machine-id", "")
+            .with(
+                "mkdir -p persistent data etc/systemd/system/multi-user.target.wants
+                 ln -s ../probe.service etc/systemd/system/multi-user.target.wants/
+                 ln -sf /usr/lib/systemd/system/multi-user.target etc/systemd/system/default.target
+                 cp usr/share/systemd/tmp.mount etc/systemd/system/
+                 mkdir -p etc/systemd/system/local-fs.target.wants
+                 ln -s ../tmp.mount etc/systemd/system/local-fs.target.wants/
+                 rm -f var/lib/dbus/machine-id",
+            )
+    }
+}

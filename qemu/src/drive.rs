@@ -1,0 +1,98 @@
+//! How an image is plugged into the machine.
+
+use std::path::PathBuf;
+
+use crate::Image;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bus {
+    Virtio,
+    Nvme,
+    /// The image's size must be a power of two.
+    Sd,
+    Scsi,
+    Usb,
+}
+
+#[derive(Clone)]
+pub struct Drive {
+    pub(crate) file: PathBuf,
+    pub(crate) bus: Bus,
+    pub(crate) sector_size: u32,
+    /// More for QEMU's `-drive`, each after a comma.
+    pub(crate) options: String,
+    pub(crate) is_plugged: bool,
+}
+
+impl Bus {
+    pub(crate) fn modules(self) -> &'static str {
+        match self {
+            Self::Virtio => "virtio_pci,virtio_blk",
+            Self::Nvme => "nvme",
+            Self::Sd => "sdhci_pci,mmc_block",
+            Self::Scsi => "virtio_pci,virtio_scsi,sd_mod",
+            Self::Usb => "xhci_pci,usb_storage,sd_mod",
+        }
+    }
+}
+
+impl From<&Image> for Drive {
+    fn from(image: &Image) -> Self {
+        Self::new(image, Bus::Virtio)
+    }
+}
+
+impl Drive {
+    pub fn new(image: &Image, bus: Bus) -> Self {
+        Self { file: image.path(), bus, sector_size: 512, options: String::new(), is_plugged: true }
+    }
+
+    pub fn sector_size(self, sector_size: u32) -> Self {
+        Self { sector_size, ..self }
+    }
+
+    pub fn read_only(self) -> Self {
+        self.option("readonly=on")
+    }
+
+    /// Adds to QEMU's `-drive`, in which the image is `file.filename`.
+    pub fn option(self, option: &str) -> Self {
+        Self { options: format!("{},{option}", self.options), ..self }
+    }
+
+    /// A SCSI or USB disk that waits for [`Vm::plug`](crate::Vm::plug).
+    pub fn unplugged(self) -> Self {
+        Self { is_plugged: false, ..self }
+    }
+
+    /// QEMU's arguments for the machine's `index`th drive. Its controller is at PCI slot `0x10 + index`.
+    pub(crate) fn arguments(&self, index: usize) -> Vec<String> {
+        let (file, options) = (self.file.display(), &self.options);
+        let backend =
+            format!("if=none,id=drive{index},driver=raw,cache=unsafe,file.filename={file}{options}");
+        let controller = match self.bus {
+            Bus::Virtio | Bus::Nvme => None,
+            Bus::Sd => Some("sdhci-pci"),
+            Bus::Scsi => Some("virtio-scsi-pci"),
+            Bus::Usb => Some("qemu-xhci"),
+        };
+        let controller = controller.map(|name| format!("{name},id=host{index},addr={:x}", 0x10 + index));
+        let devices = controller.into_iter().chain(self.is_plugged.then(|| self.device(index)));
+        ["-drive".into(), backend]
+            .into_iter()
+            .chain(devices.flat_map(|device| ["-device".into(), device]))
+            .collect()
+    }
+
+    pub(crate) fn device(&self, index: usize) -> String {
+        let sectors = format!("logical_block_size={0},physical_block_size={0}", self.sector_size);
+        let device = match self.bus {
+            Bus::Virtio => format!("virtio-blk-pci,addr={:x},{sectors}", 0x10 + index),
+            Bus::Nvme => format!("nvme,serial={index},addr={:x},{sectors}", 0x10 + index),
+            Bus::Sd => "sd-card".into(),
+            Bus::Scsi => format!("scsi-hd,bus=host{index}.0,{sectors}"),
+            Bus::Usb => format!("usb-storage,bus=host{index}.0,{sectors}"),
+        };
+        format!("{device},drive=drive{index}")
+    }
+}

@@ -1,0 +1,82 @@
+//! The machine that runs the rig: its shell, the project's scripts, and what they build and fetch.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Mutex;
+
+use tempfile::TempDir;
+
+use crate::{Arch, Kernel};
+
+pub fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+pub fn scratch() -> TempDir {
+    TempDir::with_prefix("slotinit-").unwrap()
+}
+
+/// A shell that stops at the first failure, and finds the disk tools.
+pub fn shell(script: &str) -> Command {
+    let mut command = Command::new("bash");
+    command.args(["-euo", "pipefail", "-c", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}")]);
+    command
+}
+
+/// The stdout of a command that must succeed, without its last newline.
+#[track_caller]
+pub fn output(command: &mut Command) -> String {
+    let done = command.output().unwrap_or_else(|cause| panic!("cannot run {command:?}: {cause}"));
+    let [stdout, stderr] = [&done.stdout, &done.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(done.status.success(), "{command:?}: {}\n{stdout}{stderr}", done.status);
+    stdout.trim_end().into()
+}
+
+/// Runs one of the project's scripts, once in the life of this process.
+fn script(name: &str, arguments: &[&str]) -> String {
+    static PRINTED: Mutex<BTreeMap<String, String>> = Mutex::new(BTreeMap::new());
+    let mut printed = PRINTED.lock().expect("an earlier build or download has failed");
+    let run = || {
+        let mut command = Command::new(checkout().join("scripts").join(name));
+        output(command.args(arguments).stderr(Stdio::inherit()))
+    };
+    printed.entry(format!("{name} {arguments:?}")).or_insert_with(run).clone()
+}
+
+/// `slotinit`, `slotctl` or `probe`: the static build that ships, brought up to date.
+pub fn program(name: &str, arch: Arch) -> PathBuf {
+    script("build", &["--quiet", "--arch", arch.name(), "--only", name]);
+    checkout().join("target/dist").join(arch.name()).join(name)
+}
+
+/// The init with no optional feature.
+pub fn least_init() -> PathBuf {
+    script("build", &["--quiet", "--arch", "x86_64", "--only", "slotinit", "--features", ""]);
+    checkout().join("target/dist/x86_64/slotinit-least")
+}
+
+/// The slotctl that cargo has built for the running test, or else the one that ships.
+pub fn slotctl() -> PathBuf {
+    let beside_tests = std::env::current_exe().unwrap().parent().unwrap().with_file_name("slotctl");
+    if beside_tests.exists() { beside_tests } else { program("slotctl", Arch::host()) }
+}
+
+/// A directory with `image`, `vmlinuz` and `modules`.
+pub fn kernel(kernel: Kernel) -> PathBuf {
+    script("fetch", &["kernel", kernel.arch().name(), kernel.package()]).into()
+}
+
+/// A directory with the files of these Debian packages, and not of their dependencies.
+pub fn packages(arch: Arch, names: &[&str]) -> PathBuf {
+    script("fetch", &[&["packages", arch.name()], names].concat()).into()
+}
+
+pub fn busybox(arch: Arch) -> PathBuf {
+    packages(arch, &["busybox-static"]).join("bin/busybox")
+}
+
+/// A tar file of Debian with these packages.
+pub fn debian(arch: Arch, names: &[&str]) -> PathBuf {
+    Path::new(&script("fetch", &[&["debian", arch.name()], names].concat())).join("root.tar")
+}

@@ -1,0 +1,175 @@
+//! Files that stand for disks and partitions, and what the real tools make of them.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+use crate::{Tree, host};
+
+const MIB: u64 = 1 << 20;
+
+/// A sparse file in a directory of its own, which goes when this does.
+pub struct Image(TempDir);
+
+/// A hash tree and its root hash.
+pub struct Verity {
+    pub tree: Image,
+    pub hash: String,
+}
+
+impl Clone for Image {
+    fn clone(&self) -> Self {
+        Self::copy_of(&self.path())
+    }
+}
+
+impl Image {
+    /// The passphrase of what [`luks`](Self::luks) makes.
+    pub const KEY: &str = "correct horse battery";
+
+    pub fn blank(mebibytes: u64) -> Self {
+        let image = Self(host::scratch());
+        File::create(image.path()).unwrap().set_len(mebibytes * MIB).unwrap();
+        image
+    }
+
+    pub fn copy_of(file: &Path) -> Self {
+        Self::blank(0).with(&format!("cp --sparse=always '{}' $IMAGE", file.display()))
+    }
+
+    /// A data partition as it comes from the factory.
+    pub fn data() -> Self {
+        Tree::empty().ext4("PERSISTENT", 32)
+    }
+
+    /// A disk with these labels and contents. Each partition is as large as its image, in whole MiB.
+    pub fn gpt(partitions: &[(&str, &Self)]) -> Self {
+        Self::partitioned("gpt", 512, partitions)
+    }
+
+    pub fn gpt_4096(partitions: &[(&str, &Self)]) -> Self {
+        Self::partitioned("gpt", 4096, partitions)
+    }
+
+    /// Its PARTUUIDs are `0badcafe-01` and so on.
+    pub fn mbr(partitions: &[&Self]) -> Self {
+        Self::partitioned("dos", 512, &Vec::from_iter(partitions.iter().map(|&image| ("", image))))
+    }
+
+    fn partitioned(scheme: &str, sector_size: u64, partitions: &[(&str, &Self)]) -> Self {
+        let mut table =
+            format!("label: {scheme}\n{}", if scheme == "dos" { "label-id: 0x0badcafe\n" } else { "" });
+        let (mut copies, mut start) = (String::new(), 1);
+        for (label, image) in partitions {
+            let size = image.size().div_ceil(MIB);
+            let name = if label.is_empty() { String::new() } else { format!(", name=\"{label}\"") };
+            table +=
+                &format!("start={}, size={}{name}\n", start * MIB / sector_size, size * MIB / sector_size);
+            let source = image.path();
+            copies += &format!(
+                "dd if={source:?} of=$IMAGE bs=64K seek={start}M oflag=seek_bytes conv=notrunc,sparse\n"
+            );
+            start += size;
+        }
+        let disk = Self::blank(start + 1);
+        fs::write(disk.0.path().join("table"), table).unwrap();
+        // sfdisk takes no sector size for a file, but fdisk does, and reads the same script.
+        disk.with(&format!("printf 'I\\ntable\\nw\\n' | fdisk -b {sector_size} $IMAGE\n{copies}"))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.0.path().join("image")
+    }
+
+    pub fn size(&self) -> u64 {
+        self.path().metadata().unwrap().len()
+    }
+
+    /// Runs a script in which `$IMAGE` is this file, and gives what it prints.
+    #[track_caller]
+    pub fn run(&self, script: &str) -> String {
+        host::output(host::shell(script).env("IMAGE", self.path()).current_dir(self.0.path()))
+    }
+
+    #[track_caller]
+    pub fn with(self, script: &str) -> Self {
+        self.run(script);
+        self
+    }
+
+    /// With zeros after it, as in a larger partition or on a larger disk.
+    pub fn padded(self, mebibytes: u64) -> Self {
+        self.with(&format!("truncate -s '>{mebibytes}M' $IMAGE"))
+    }
+
+    pub fn overwritten(self, offset: u64, bytes: &[u8]) -> Self {
+        File::options().write(true).open(self.path()).unwrap().write_all_at(bytes, offset).unwrap();
+        self
+    }
+
+    /// Changes whenever a byte does.
+    pub fn checksum(&self) -> String {
+        self.run("cksum <$IMAGE")
+    }
+
+    /// A copy of a partition of this disk, as it is now.
+    pub fn partition(&self, number: u32) -> Self {
+        let part = Self::blank(0);
+        self.dd_partition(number, &format!("if=$IMAGE of={:?} skip=$start conv=sparse", part.path()));
+        part
+    }
+
+    /// Writes over the start of a partition, as an updater would.
+    pub fn flash(&self, number: u32, contents: &Self) {
+        self.dd_partition(number, &format!("if={:?} of=$IMAGE seek=$start conv=notrunc", contents.path()));
+    }
+
+    fn dd_partition(&self, number: u32, operands: &str) {
+        self.run(&format!(
+            "read -r start size < <(partx -g -o START,SECTORS -n {number} $IMAGE)
+             start=$((start * 512))
+             dd {operands} bs=64K count=$((size * 512)) iflag=skip_bytes,count_bytes oflag=seek_bytes"
+        ));
+    }
+
+    pub fn partuuid(&self, number: u32) -> String {
+        self.run(&format!("partx -g -o UUID -n {number} $IMAGE"))
+    }
+
+    /// What `veritysetup format` makes with these options.
+    pub fn verity(&self, options: &str) -> Verity {
+        let tree = Self::blank(0);
+        let hash = self.format_verity(&tree, options);
+        Verity { tree, hash }
+    }
+
+    /// Puts the tree after the file system, and gives the root hash.
+    pub fn append_verity(&self, options: &str) -> String {
+        let size = self.size();
+        self.format_verity(self, &format!("--hash-offset {size} --data-blocks {} {options}", size / 4096))
+    }
+
+    fn format_verity(&self, tree: &Self, options: &str) -> String {
+        let tree = tree.path();
+        self.run(&format!("veritysetup format $IMAGE {tree:?} --root-hash-file hash {options} >&2; cat hash"))
+    }
+
+    /// This image inside LUKS, with [`KEY`](Self::KEY). Unless `options` say otherwise it is LUKS2
+    /// with aes-xts, 512-byte sectors and a key derivation that takes no time.
+    pub fn luks(&self, options: &str) -> Self {
+        let cost =
+            if options.contains("--pbkdf ") { "" } else { "--pbkdf pbkdf2 --pbkdf-force-iterations 1000" };
+        let (source, key) = (self.path(), Self::KEY);
+        // cryptsetup encrypts in place with no device mapper, but only under a detached header.
+        Self::blank(16).with(&format!(
+            "cat {source:?} >>$IMAGE
+             truncate -s %1M $IMAGE
+             printf '{key}' >key
+             cryptsetup reencrypt -q --encrypt --disable-locks --force-offline-reencrypt --resilience none \
+                 --key-file key --header header --offset 32768 --sector-size 512 {cost} {options} $IMAGE
+             dd if=header of=$IMAGE bs=64K conv=notrunc,sparse"
+        ))
+    }
+}

@@ -1,0 +1,26 @@
+//! Makes disks with the real tools and boots them in QEMU. Whatever goes wrong is a panic that
+//! says why, with the guest's console.
+
+mod boot;
+mod debian;
+mod drive;
+#[path = "../probe/src/frame.rs"]
+mod frame;
+mod guest;
+pub mod host;
+mod image;
+mod initramfs;
+mod layouts;
+mod machine;
+mod tree;
+mod vm;
+
+pub use boot::Boot;
+pub use drive::{Bus, Drive};
+pub use guest::{Guest, Mapping, Mount};
+pub use image::{Image, Verity};
+pub use initramfs::Initramfs;
+pub use layouts::Ab;
+pub use machine::{Arch, Kernel};
+pub use tree::Tree;
+pub use vm::{Text, Vm};

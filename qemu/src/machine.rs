@@ -1,0 +1,92 @@
+//! The emulated machines, and the kernels that run on them.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::host;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arch {
+    X86_64,
+    Aarch64,
+}
+
+/// Debian's own builds, in which nearly every driver is a module.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kernel {
+    /// Its modules are compressed.
+    Linux6_12,
+    #[default]
+    Linux6_1,
+    Aarch64,
+}
+
+impl Kernel {
+    pub fn arch(self) -> Arch {
+        if self == Self::Aarch64 { Arch::Aarch64 } else { Arch::X86_64 }
+    }
+
+    pub(crate) fn package(self) -> &'static str {
+        match self {
+            Self::Linux6_12 => "linux-image-6.12-amd64",
+            Self::Linux6_1 => "linux-image-amd64",
+            Self::Aarch64 => "linux-image-6.12-arm64",
+        }
+    }
+
+    /// `.../lib/modules/<release>`.
+    pub fn modules(self) -> std::path::PathBuf {
+        host::kernel(self).join("modules").canonicalize().unwrap()
+    }
+}
+
+impl Arch {
+    pub fn host() -> Self {
+        if cfg!(target_arch = "aarch64") { Self::Aarch64 } else { Self::X86_64 }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::X86_64 => "x86_64",
+            Self::Aarch64 => "aarch64",
+        }
+    }
+
+    /// What every command line starts with: the console, a panic that ends the run, and less of the
+    /// kernel's own start-up work, which emulation makes slow.
+    pub fn cmdline(self) -> String {
+        let console = if self == Self::X86_64 { "ttyS0 no_timer_check tsc=reliable" } else { "ttyAMA0" };
+        format!("console={console} loglevel=5 panic=-1 mitigations=off cryptomgr.notests")
+    }
+
+    /// A machine with no network and no device but its console, which is QEMU's standard streams.
+    pub fn qemu(self) -> Command {
+        let mut qemu = Command::new(format!("qemu-system-{}", self.name()));
+        qemu.args(["-nodefaults", "-nic", "none", "-display", "none", "-accel", "tcg", "-m", "512"]);
+        qemu.args(["-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console"]);
+        qemu.args(match self {
+            Self::X86_64 => ["-M", "q35,sata=off,smbus=off,i8042=off", "-cpu", "qemu64,+rdrand"],
+            Self::Aarch64 => ["-M", "virt", "-cpu", "cortex-a72"],
+        });
+        qemu
+    }
+
+    /// The serial port on which the probe talks.
+    pub(crate) fn probe_port(self) -> &'static str {
+        match self {
+            Self::X86_64 => "isa-serial,index=1,chardev=probe",
+            Self::Aarch64 => "pci-serial,chardev=probe",
+        }
+    }
+}
+
+/// Writes the machine's device tree with the two numbers that a Raspberry Pi's firmware adds.
+pub fn write_pi_device_tree(path: &Path, boot_mode: u32, partition: u32) {
+    host::output(Arch::Aarch64.qemu().arg("-M").arg(format!("dumpdtb={}", path.display())));
+    let script = format!(
+        "fdtput -c $DTB /chosen/bootloader
+         fdtput -t u $DTB /chosen/bootloader boot-mode {boot_mode}
+         fdtput -t u $DTB /chosen/bootloader partition {partition}"
+    );
+    host::output(host::shell(&script).env("DTB", path));
+}

@@ -1,0 +1,115 @@
+//! A directory tree, and the file systems that the real tools make of it.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Arch, Image, host};
+
+pub struct Tree(TempDir);
+
+impl Tree {
+    pub fn empty() -> Self {
+        let tree = Self(host::scratch());
+        fs::create_dir(tree.path()).unwrap();
+        tree.with("chmod 755 .")
+    }
+
+    /// A small root, with the probe as its init and busybox for a test's commands.
+    pub fn probe() -> Self {
+        Self::probe_for(Arch::X86_64)
+    }
+
+    pub fn probe_for(arch: Arch) -> Self {
+        let skeleton = "mkdir -p dev proc sys run tmp home persistent data var/log
+            printf '' >etc/machine-id
+            for applet in sh cat sleep; do ln -s busybox bin/$applet; done";
+        Self::empty()
+            .copy(&host::program("probe", arch), "/sbin/init")
+            .copy(&host::busybox(arch), "/bin/busybox")
+            .file("/etc/group", "root:x:0:\nsystemd-journal:x:999:\n")
+            .with(skeleton)
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.0.path().join("tree")
+    }
+
+    /// Adds a file and its directories. A script is executable.
+    pub fn file(self, path: &str, contents: impl AsRef<[u8]>) -> Self {
+        let (path, contents) = (self.make_room_for(path), contents.as_ref());
+        fs::write(&path, contents).unwrap();
+        let mode = if contents.starts_with(b"#!") { 0o755 } else { 0o644 };
+        fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+        self
+    }
+
+    /// Adds a file of the host.
+    pub fn copy(self, source: &Path, path: &str) -> Self {
+        fs::copy(source, self.make_room_for(path)).unwrap();
+        self
+    }
+
+    fn make_room_for(&self, path: &str) -> PathBuf {
+        let path = self.path().join(path.trim_start_matches('/'));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        // An absolute symlink there would lead to a file of the host.
+        let _ = fs::remove_file(&path);
+        path
+    }
+
+    /// Changes the tree with a script that runs at its top, as root or under fakeroot.
+    #[track_caller]
+    pub fn with(self, script: &str) -> Self {
+        self.run(script);
+        self
+    }
+
+    #[track_caller]
+    pub fn run(&self, script: &str) -> String {
+        host::output(&mut self.shell(script))
+    }
+
+    fn shell(&self, script: &str) -> Command {
+        let mut command = host::shell(script);
+        if self.0.path().metadata().unwrap().uid() != 0 {
+            let (shell, owners) = (command, self.0.path().join("owners"));
+            fs::File::options().create(true).append(true).open(&owners).unwrap();
+            command = Command::new("fakeroot");
+            command.arg("-i").arg(&owners).arg("-s").arg(&owners).arg("bash").args(shell.get_args());
+        }
+        command.current_dir(self.path());
+        command
+    }
+
+    /// The file that `script` writes to `$IMAGE`, when run at the top of the tree.
+    #[track_caller]
+    pub fn image(&self, script: &str) -> Image {
+        let image = Image::blank(0);
+        host::output(self.shell(script).env("IMAGE", image.path()));
+        image
+    }
+
+    pub fn erofs(&self) -> Image {
+        self.image("mkfs.erofs --quiet $IMAGE .")
+    }
+
+    pub fn squashfs(&self) -> Image {
+        self.image("mksquashfs . $IMAGE -noappend -quiet -comp lz4")
+    }
+
+    pub fn ext4(&self, label: &str, mebibytes: u64) -> Image {
+        self.image(&format!("mke2fs -q -t ext4 -b 4096 -L '{label}' -d . $IMAGE {mebibytes}M"))
+    }
+
+    pub fn vfat(&self, label: &str, mebibytes: u64) -> Image {
+        self.image(&format!(
+            "truncate -s {mebibytes}M $IMAGE
+             mkfs.vfat -n '{label}' $IMAGE
+             find . -mindepth 1 -maxdepth 1 -exec mcopy -s -i $IMAGE {{}} :: ';'"
+        ))
+    }
+}

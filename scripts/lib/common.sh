@@ -1,0 +1,36 @@
+# shellcheck shell=bash
+# Messages and the cache. Every script starts here, in the top directory of the checkout.
+
+set -euo pipefail
+shopt -s inherit_errexit
+PATH=$PATH:/usr/sbin:/sbin
+cache=${SLOTINIT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/slotinit}
+
+say() { echo "==> $*" >&2; }
+
+die() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# Prints the comment at the top of the running script.
+usage() { sed -n '2,/^$/s/^# \?//p' "scripts/${0##*/}"; }
+
+# cached RECIPE ARG...: prints the directory that the function RECIPE fills when given ARG...
+# The recipe runs once, in that directory; a change to its text or arguments makes a new one.
+cached() {
+    local key entry
+    key=$({ declare -f "$1"; echo "$@"; } | sha256sum)
+    entry=$cache/$1-${key:0:12}
+    mkdir -p "$cache"
+    (
+        flock 9
+        [[ -d $entry ]] && exit
+        rm -rf "$entry.part"
+        mkdir "$entry.part"
+        cd "$entry.part"
+        "$@" >&2
+        mv "$entry.part" "$entry"
+    ) 9>"$entry.lock"
+    echo "$entry"
+}

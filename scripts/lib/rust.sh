@@ -1,0 +1,100 @@
+# shellcheck shell=bash
+# Finds a Rust toolchain, and builds static programs with it.
+
+# Recipe. Debian's current Rust and the libraries that the host lacks for it. It is unpacked, not
+# installed, because it conflicts with the rustc and rustup packages.
+toolchain() {
+    say "Fetching Debian's Rust toolchain"
+    private_apt "$(uname -m)" apt-get -o Dir::State::status=/var/lib/dpkg/status -o "Dir::Cache::archives=$PWD" \
+        install --download-only --reinstall --no-install-recommends \
+        rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libstd-rust-web-dev 'libstd-rust-web-1.*'
+    unpack_downloads
+}
+
+use_debian_rust() {
+    local usr
+    usr=$(cached toolchain)/usr
+    export PATH=$usr/bin:$PATH CARGO=$usr/bin/cargo RUSTC=$usr/bin/rustc
+    LD_LIBRARY_PATH=$usr/lib:$usr/lib/$(uname -m)-linux-gnu${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+    export LD_LIBRARY_PATH
+}
+
+# Leaves a cargo on the PATH that can build this package: the user's own, if it is new enough.
+use_rust() {
+    local needed found
+    needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+    found=$(cargo --version 2>/dev/null | cut -d' ' -f2) || true
+    printf '%s\n' "$needed" "$found" | sort -CV && return
+    is_debian_12 || die "install Rust $needed or later, with rustup"
+    use_debian_rust
+}
+
+has_std_source() { [[ -d $(rustc --print sysroot)/lib/rustlib/src/rust/library ]]; }
+has_std_for() { [[ -d $(rustc --print target-libdir --target "$1") ]]; }
+
+# Succeeds if the standard library can be built from source, changing toolchain where that helps.
+use_std_source() {
+    has_std_source || { is_debian_12 && use_debian_rust; }
+}
+
+# cargo_with_std COMMAND ARG...: cargo, with a standard library that has no backtrace code.
+cargo_with_std() {
+    RUSTC_BOOTSTRAP=1 cargo "$1" -Zbuild-std=std,panic_abort \
+        -Zbuild-std-features=optimize_for_size,backtrace-trace-only "${@:2}"
+}
+
+# Recipe. musl ARCH: the C library. Nothing unwinds, so a linker script stands in for libunwind.
+musl() {
+    packages "$1" musl-dev
+    ln -s "usr/lib/$1-linux-musl" lib
+    echo 'PROVIDE(_Unwind_Backtrace = abort); PROVIDE(_Unwind_GetIP = abort);' >lib/libunwind.a
+}
+
+linker_for() { if [[ $1 == "$(uname -m)" ]]; then echo cc; else echo "$1-linux-gnu-gcc"; fi; }
+
+# build_small ARCH PROGRAM CARGO-ARG...: the smallest static build that this machine can make.
+build_small() (
+    local arch=$1 program=$2 target=$1-unknown-linux-musl cargo=cargo libc
+    local flags=(-Ctarget-feature=+crt-static -Crelocation-model=static -Cpasses=loop-vectorize)
+    if is_debian_12 && use_std_source; then
+        libc=$(cached musl "$arch")/lib
+        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc")
+        cargo=cargo_with_std
+    elif has_std_for "$target"; then
+        # The target brings its own C library.
+        if has_std_source; then cargo=cargo_with_std; fi
+    else
+        say "Linking $program with glibc, about 1 MiB more; for a small one: rustup target add $target"
+        target=$arch-unknown-linux-gnu
+        has_std_for "$target" || cargo=cargo_with_std
+    fi
+    build_with "$cargo" "$target" init "$program" "${@:3}"
+)
+
+# build_fast ARCH PROGRAM: a static build with glibc, whose allocator and string code are quicker.
+build_fast() (
+    local target=$1-unknown-linux-gnu cargo=cargo flags=(-Ctarget-feature=+crt-static)
+    if ! has_std_for "$target"; then
+        use_std_source || die "no standard library for $1; run: rustup target add $target"
+        cargo=cargo_with_std
+        flags+=(-Cpanic=abort)
+    fi
+    build_with "$cargo" "$target" release "$2"
+)
+
+# build_with CARGO TARGET PROFILE NAME CARGO-ARG...: builds with the caller's `flags`, and puts the
+# program in target/dist by a rename, as a test may be reading the previous one. NAME is the
+# program's, with any suffix after a dash.
+build_with() {
+    local arch=${2%%-*} program=${4%%-*}
+    local dist=target/dist/$arch built=target/static/$2/$3/$program
+    flags+=("-Clinker=$(linker_for "$arch")")
+    mkdir -p "$dist"
+    (
+        flock 9
+        CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}") \
+            "$1" build --locked --target-dir target/static --target "$2" --profile "$3" --bin "$program" "${@:5}"
+        cmp -s "$built" "$dist/$4" || { cp "$built" "$dist/.$4" && mv "$dist/.$4" "$dist/$4"; }
+    ) 9>target/dist.lock
+    [[ ${CARGO_TERM_QUIET-} ]] || say "$dist/$4: $(($(stat -c %s "$dist/$4") / 1024)) KiB"
+}

@@ -49,7 +49,7 @@ impl Error {
     }
 
     /// For a boot that needs a cargo feature that this build lacks.
-    #[cfg(not(feature = "full"))]
+    #[cfg(any(feature = "ctl", not(feature = "full")))]
     pub fn without_feature(feature: &str) -> Self {
         error!(Unsupported, "this slotinit was built without the `{feature}` feature")
             .advice("use a build that has it")

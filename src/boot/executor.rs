@@ -8,13 +8,14 @@ use super::loader::Loader;
 use super::mapper::Mapper;
 use super::stage::{self, Staging};
 use super::{checker, devices, machine_id, shell, tree, watchdog};
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
+#[cfg(feature = "luks")]
 use crate::format::reader::Reader;
-use crate::plan::{Action, Base, Step, mapper_path};
+use crate::plan::{Action, Base, Step, packing_advice};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage};
-use crate::sys::{block, clock};
+use crate::sys::clock;
 use crate::volume::Disk;
 
 pub struct Executor<'a> {
@@ -119,10 +120,7 @@ impl Machine for Executor<'_> {
         let drivers = action.drivers();
         self.loader.load(&[drivers.as_slice(), &action.helpers()].concat());
         self.dispatch(action).map_err(|error| match drivers.iter().find(|driver| !self.loader.has(driver)) {
-            Some(driver) => error.or_advice(&format!(
-                "unless the kernel has it built in, pack the driver with slotctl build --module {}",
-                driver.strip_prefix("fs-").unwrap_or(driver)
-            )),
+            Some(driver) => error.or_advice(&packing_advice(driver)),
             None if drivers.is_empty() => error,
             None => error.or_advice("the kernel's own message, before this one, says more"),
         })
@@ -132,8 +130,9 @@ impl Machine for Executor<'_> {
         self.loader.start(modules);
     }
 
-    fn read_mapping(&mut self, name: &str) -> Result<Reader> {
-        block::open(&mapper_path(name)).and_then(Reader::of_file).context(format_args!("cannot open {name}"))
+    #[cfg(feature = "luks")]
+    fn read_mapping(&mut self, unlock: &crate::plan::Unlock, _: &Reader) -> Result<Reader> {
+        super::unlock::read(&unlock.luks.name)
     }
 
     fn files(&self, base: Base) -> Rc<dyn Files> {

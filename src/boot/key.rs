@@ -1,7 +1,7 @@
 //! Where a passphrase comes from: a program, a file, or the console.
 
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 
 use super::watchdog;
 use crate::error::{Context, Kind, Result};
@@ -10,9 +10,8 @@ use crate::settings::Luks;
 use crate::sys::clock::Deadline;
 use crate::sys::console;
 use crate::sys::process::{End, Program, Streams};
+use crate::volume::key_file;
 
-/// cryptsetup's own limit.
-const MAX_KEY_FILE: u64 = 8 << 20;
 const MAX_KEYSCRIPT_OUTPUT: usize = 64 << 10;
 /// The most that a terminal takes in one line.
 const MAX_LINE: usize = 4096;
@@ -36,7 +35,7 @@ pub fn with_each_passphrase(
             (Some(program), _) => {
                 (from_program(luks, program, device, tried)?, program.as_str(), luks.tries.max(1))
             }
-            (None, Some(path)) => (from_file(luks, path)?, path.as_str(), 1),
+            (None, Some(path)) => (key_file::read(luks, path, File::open(path))?, path.as_str(), 1),
             (None, None) => (from_console(luks, device)?, "the console", luks.tries),
         };
         tried += 1;
@@ -76,22 +75,6 @@ fn from_program(luks: &Luks, program: &str, device: &str, tried: u32) -> Result<
         end => Err(error!(System, "the keyscript {program} {end}")
             .advice("its own message, before this one, may say why")),
     }
-}
-
-fn from_file(luks: &Luks, path: &str) -> Result<Secret> {
-    let read = || -> io::Result<Secret> {
-        let mut file = File::open(path)?;
-        let rest = file.seek(SeekFrom::End(0))?.saturating_sub(luks.key_offset as u64);
-        let size = luks.key_size.filter(|&size| size > 0).map_or(rest, |size| size as u64);
-        if size > MAX_KEY_FILE {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        let mut key = Secret::new(vec![0; size as usize]);
-        file.seek(SeekFrom::Start(luks.key_offset as u64))?;
-        file.read_exact(&mut key).map(|()| key)
-    };
-    let key = read().context(format_args!("cannot read the key file {path}"));
-    key.map_err(|error| error.advice(format!("pack it with --add KEY:{path}")))
 }
 
 fn from_console(luks: &Luks, device: &str) -> Result<Secret> {

@@ -8,7 +8,9 @@ use super::mapper::{self, Mapper};
 use super::{key, watchdog};
 use crate::error::{Context, Result};
 use crate::format::luks::{Keyslot, SECTOR, Secret};
-use crate::plan::{Mapping, Unlock};
+use crate::format::reader::Reader;
+use crate::plan::{Mapping, Unlock, mapper_path};
+use crate::sys::block;
 use crate::sys::keyring::Key;
 
 /// Seconds for one keyslot. cryptsetup aims at two, but on the machine that made the volume.
@@ -52,6 +54,11 @@ pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
         target: "crypt",
         segments: vec![(unlock.size, table)],
     })
+}
+
+/// The plain bytes of a volume that is open.
+pub fn read(name: &str) -> Result<Reader> {
+    block::open(&mapper_path(name)).and_then(Reader::of_file).context(format_args!("cannot open {name}"))
 }
 
 fn add_key(name: &str, secret: &[u8]) -> Result<Key> {

@@ -5,6 +5,7 @@ mod autoboot;
 mod build;
 mod completions;
 mod elf;
+mod explain;
 mod hash_tree;
 mod input;
 mod inspect;
@@ -25,6 +26,7 @@ use clap::{Parser, Subcommand};
 const AFTER_HELP: &str = "\
 Examples:
   slotctl build -o initramfs.img --rootfs rootfs/
+  slotctl explain disk.img --cmdline slotinit.slot=a --initramfs initramfs.img
   slotctl inspect initramfs.img
 
 Exit status:
@@ -44,6 +46,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Build(build::Args),
+    Explain(explain::Args),
     Seal(seal::Args),
     Verify(verify::Args),
     Status(status::Args),
@@ -58,6 +61,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Build(args) => build::run(args),
+        Command::Explain(args) => explain::run(args),
         Command::Seal(args) => seal::run(args),
         Command::Verify(args) => verify::run(args),
         Command::Status(args) => status::run(args),

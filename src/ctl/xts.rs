@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::luks::{Header, Keyslot, SECTOR, Secret};
 use crate::format::reader::{Reader, Source};
 
-const CIPHER: &str = "aes-xts-plain64";
+pub const CIPHER: &str = "aes-xts-plain64";
 
 /// The plain data of `volume`.
 pub fn open(header: &Header, volume: &Reader, passphrase: &[u8]) -> Result<Reader> {

@@ -118,7 +118,7 @@ pub fn plan(
     plan.push(Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)]));
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
-    plan.push(Step::new("look for a factory reset", "a marker file asks for one", vec![reset]));
+    plan.push(Step::new("look for a factory reset", "a marker file may ask for one", vec![reset]));
     let used = found.and_then(|found| found.size).unwrap_or(volume.reader.size());
     if let Some(block_size) = block_size.filter(|_| settings.data.grow && size >= used + LEAST_GROWTH) {
         let action = Action::GrowFileSystem { device: device(), block_size };

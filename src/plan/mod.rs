@@ -3,6 +3,9 @@
 mod describe;
 mod modules;
 
+#[cfg(feature = "ctl")]
+pub use modules::module_name;
+pub use modules::packing_advice;
 pub use rustix::mount::MountFlags;
 
 use crate::error::Error;

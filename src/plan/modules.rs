@@ -38,6 +38,17 @@ impl Action {
     }
 }
 
+/// `ext4` for the driver `fs-ext4`.
+pub fn module_name(driver: &str) -> &str {
+    driver.strip_prefix("fs-").unwrap_or(driver)
+}
+
+/// For an action that fails, and whose `driver` is not in the initramfs.
+pub fn packing_advice(driver: &str) -> String {
+    let module = module_name(driver);
+    format!("unless the kernel has it built in, pack the driver with slotctl build --module {module}")
+}
+
 impl Mapping {
     fn driver(&self) -> &'static str {
         if self.target == "verity" { "dm-verity" } else { "dm-mod" }

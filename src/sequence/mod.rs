@@ -11,6 +11,7 @@ use report::Report;
 
 use crate::error::{Error, Result};
 use crate::files::Files;
+#[cfg(feature = "luks")]
 use crate::format::reader::Reader;
 use crate::layout::{self, Mounted, Root, Rules, announce};
 use crate::plan::{Action, Base, Step};
@@ -31,12 +32,16 @@ pub trait Machine {
     /// Says that these modules are likely to be needed soon.
     fn expect(&mut self, modules: &[String]);
     /// The plain bytes of a LUKS volume that has been unlocked.
-    #[cfg_attr(not(feature = "luks"), expect(dead_code))]
-    fn read_mapping(&mut self, name: &str) -> Result<Reader>;
+    #[cfg(feature = "luks")]
+    fn read_mapping(&mut self, unlock: &crate::plan::Unlock, encrypted: &Reader) -> Result<Reader>;
     fn files(&self, base: Base) -> Rc<dyn Files>;
     fn reach(&mut self, stage: Stage);
     /// Since the kernel started.
     fn microseconds(&self) -> u64;
+    /// Fails where the machine stands for an init that lacks a cargo feature which this build has.
+    fn require(&self, _feature: &str) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub struct Sequence<'a> {

@@ -32,6 +32,12 @@ impl Report {
         self.devices.extend(root.verified.iter().map(|verified| ("hash", verified.hashes.path.clone())));
     }
 
+    /// The path of the device that has this purpose.
+    #[cfg(feature = "ctl")]
+    pub fn device(&self, purpose: &str) -> Option<&String> {
+        self.devices.iter().find(|(key, _)| *key == purpose).map(|(_, path)| path)
+    }
+
     /// Both times are microseconds since the kernel started.
     pub fn json(&self, started: u64, finished: u64) -> String {
         let list = |items: &mut dyn Iterator<Item = String>| items.collect::<Vec<_>>().join(",");

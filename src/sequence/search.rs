@@ -12,7 +12,11 @@ use crate::volume::vault::{self, Need};
 use crate::volume::{Drive, Volume, boot_disk};
 
 impl<'a> Sequence<'a> {
+    /// What the status calls the search for the root, among its steps.
+    pub const SEARCH: &'static str = "find the root";
+
     pub(super) fn find_root(&mut self) -> Result<Root> {
+        self.settings.layout.map_or(Ok(()), |layout| self.machine.require(layout.name()))?;
         let start = self.machine.microseconds();
         self.expect_drivers();
         loop {
@@ -29,7 +33,7 @@ impl<'a> Sequence<'a> {
             let missing = match found.and_then(|root| self.search().verify(root)) {
                 Err(error) if error.kind() == Kind::Missing => error,
                 found => {
-                    self.report.steps.push(("find the root".into(), self.machine.microseconds() - start));
+                    self.report.steps.push((Self::SEARCH.into(), self.machine.microseconds() - start));
                     return found;
                 }
             };
@@ -123,7 +127,7 @@ impl<'a> Sequence<'a> {
 
     fn add_logical_volumes(&mut self) -> bool {
         #[cfg(feature = "lvm")]
-        return self.drives.add_logical_volumes();
+        return self.machine.require("lvm").is_ok() && self.drives.add_logical_volumes();
         #[cfg(not(feature = "lvm"))]
         false
     }
@@ -140,11 +144,12 @@ impl<'a> Sequence<'a> {
     fn try_unlock(&mut self, luks: &Luks, volume: Rc<Volume>) -> Result<()> {
         let about =
             |error: Error| error.about(&format_args!("cannot unlock {}: {}", luks.name, volume.name()));
-        let step = vault::unlocking(luks, &volume).map_err(about)?;
+        let step =
+            self.machine.require("luks").and_then(|()| vault::unlocking(luks, &volume)).map_err(about)?;
         self.perform(std::slice::from_ref(&step))?;
         #[cfg(feature = "luks")]
         if let Some(crate::plan::Action::Unlock(unlock)) = step.actions.last() {
-            let plain = self.machine.read_mapping(&luks.name)?;
+            let plain = self.machine.read_mapping(unlock, &volume.reader)?;
             self.drives.add_unlocked(volume, unlock, plain);
         }
         Ok(())

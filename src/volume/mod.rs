@@ -3,6 +3,8 @@
 pub mod boot_disk;
 mod drive;
 pub mod growth;
+#[cfg(feature = "luks")]
+pub mod key_file;
 #[cfg(feature = "lvm")]
 mod logical;
 pub mod slot;

@@ -3,6 +3,7 @@
 #![cfg(feature = "ctl")]
 
 mod build;
+mod explain;
 mod frame;
 mod inspect;
 mod rauc_backend;

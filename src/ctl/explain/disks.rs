@@ -1,0 +1,150 @@
+//! Image files as the disks that a kernel would announce, under names that suit the boot.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+
+use super::Args;
+use crate::error::{Context, Result};
+use crate::format::reader::Reader;
+use crate::settings::{DataDevice, Device, Settings};
+use crate::sys::block;
+use crate::volume::Disk;
+
+/// The usual major and minor number of each kind's first disk. Only SCSI's and MMC's are fixed.
+const NUMBERS: [(&str, u32, u32); 6] = [
+    ("sda", 8, 0),
+    ("sdb", 8, 16),
+    ("mmcblk0", 179, 0),
+    ("vda", 254, 0),
+    ("vdb", 254, 16),
+    ("nvme0n1", 259, 0),
+];
+
+pub fn open(args: &Args, settings: &Settings) -> Result<Vec<Disk>> {
+    let given: Vec<_> = args.disks.iter().map(|argument| split(argument)).collect();
+    let implied = implied_name(args, settings).filter(|_| given.len() == 1);
+    let mut spare = (implied.into_iter().chain(('a'..='z').map(|letter| format!("vd{letter}"))))
+        .filter(|name| !given.iter().any(|(taken, _)| *taken == Some(name)));
+    let mut disks: Vec<Disk> = Vec::new();
+    for (name, path) in &given {
+        let name = name.map(String::from).or_else(|| spare.next());
+        let name = name.filter(|name| disks.iter().all(|disk| disk.name != *name)).ok_or_else(|| {
+            error!(Ambiguous, "{} has no name of its own", path.display())
+                .advice("give each disk another, as NAME=FILE")
+        })?;
+        let bus = match bus_setting(settings) {
+            Some(bus) if disks.is_empty() => bus,
+            _ if name.starts_with("sd") => "usb",
+            _ => "virtual",
+        };
+        let bus_path = format!("/devices/{}/block/{name}", bus.trim_matches('/'));
+        let (reader, own_sector_size) = read(path)?;
+        let sector_size = args.sector_size.unwrap_or(own_sector_size);
+        disks.push(Disk { name, bus_path, sector_size, reader, number_of });
+    }
+    Ok(disks)
+}
+
+/// What the settings take from the hardware, and an image cannot show.
+pub fn unchecked(settings: &Settings) -> Vec<String> {
+    let bus =
+        bus_setting(settings).map(|bus| format!("the bus path {bus}: the first disk is taken to be there"));
+    let number = named_devices(settings).find(|device| matches!(device, Device::Number { .. }));
+    let number = number.map(|device| format!("the {device}: disks are taken to have their usual numbers"));
+    bus.into_iter().chain(number).collect()
+}
+
+/// `NAME=FILE` or `FILE`.
+fn split(argument: &Path) -> (Option<&str>, &Path) {
+    let mut halves = argument.as_os_str().as_bytes().splitn(2, |&byte| byte == b'=');
+    match (halves.next().map(str::from_utf8), halves.next()) {
+        (Some(Ok(name)), Some(file)) if is_name(name) && !argument.exists() => {
+            (Some(name), OsStr::from_bytes(file).as_ref())
+        }
+        _ => (None, argument),
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric())
+}
+
+fn bus_setting(settings: &Settings) -> Option<&str> {
+    settings.disk.as_deref().filter(|disk| !is_name(disk))
+}
+
+/// The disk's bytes and its sector size.
+fn read(path: &Path) -> Result<(Reader, u32)> {
+    let doing = format!("cannot read {}", path.display());
+    // Before it is opened, which for a pipe would wait for a writer.
+    let found = fs::metadata(path).context(&doing)?;
+    let is_device = found.file_type().is_block_device();
+    if !is_device && (!found.is_file() || found.len() == 0) {
+        return Err(error!(Invalid, "{} is neither a disk image nor a block device", path.display())
+            .advice("name a raw image of the whole disk"));
+    }
+    let file = File::open(path).context(&doing)?;
+    let sector_size = if is_device { block::sector_size(&file).context(&doing)? } else { 512 };
+    Ok((Reader::of_file(file).context(&doing)?, sector_size))
+}
+
+fn named_devices(settings: &Settings) -> impl Iterator<Item = &Device> {
+    let data = match &settings.data.device {
+        DataDevice::Named(device) => Some(device),
+        _ => None,
+    };
+    let roots = settings.verity.data_device.iter().chain(&settings.root.device);
+    roots.chain(settings.luks.iter().map(|luks| &luks.device)).chain(data)
+}
+
+/// The name that the boot expects of its disk.
+fn implied_name(args: &Args, settings: &Settings) -> Option<String> {
+    let of_device = |device| match device {
+        &Device::Path(ref path) => {
+            Some(split_partition(path.strip_prefix("/dev/").filter(|it| is_name(it))?).0)
+        }
+        &Device::Number { major, minor } => {
+            NUMBERS.iter().rfind(|first| first.1 == major && first.2 <= minor).map(|first| first.0)
+        }
+        _ => None,
+    };
+    let of_firmware = match args.boot_mode {
+        Some(1) => Some("mmcblk0"),
+        Some(4 | 5) => Some("sda"),
+        Some(6) => Some("nvme0n1"),
+        _ => None,
+    };
+    let set = settings.disk.as_deref().filter(|disk| is_name(disk));
+    set.or_else(|| named_devices(settings).find_map(of_device)).or(of_firmware).map(String::from)
+}
+
+/// The disk's name, and the partition's number or 0.
+fn split_partition(name: &str) -> (&str, u32) {
+    let stem = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    let number = name.strip_prefix(stem).and_then(|digits| digits.parse().ok()).unwrap_or(0);
+    match stem.strip_suffix('p').filter(|disk| disk.ends_with(|c: char| c.is_ascii_digit())) {
+        Some(disk) => (disk, number),
+        None if ["sd", "vd", "hd", "xvd"].iter().any(|kind| name.starts_with(kind)) => (stem, number),
+        None => (name, 0),
+    }
+}
+
+fn number_of(path: &str) -> Option<(u32, u32)> {
+    let (disk, partition) = split_partition(path.strip_prefix("/dev/")?);
+    let (_, major, minor) = NUMBERS.iter().find(|(name, ..)| *name == disk)?;
+    Some((*major, minor.checked_add(partition)?))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_device_name_splits_as_the_kernel_joined_it() {
+        let split = ["sda12", "sdp", "vdp3", "mmcblk0", "mmcblk1p2", "nvme0n1", "nvme0n1p4"]
+            .map(super::split_partition);
+        let disks = ["sda", "sdp", "vdp", "mmcblk0", "mmcblk1", "nvme0n1", "nvme0n1"];
+        assert_eq!((split.map(|it| it.0), split.map(|it| it.1)), (disks, [12, 0, 3, 0, 2, 0, 4]));
+    }
+}

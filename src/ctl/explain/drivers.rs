@@ -1,0 +1,105 @@
+//! Whether the kernel will have the drivers for an action, and what it says when it has not.
+
+use rustix::io::Errno;
+
+use crate::ctl::archive::Archive;
+use crate::error::{Context, Result};
+use crate::format::modules::{Index, name_of, same_name};
+use crate::plan::{Action, module_name, packing_advice};
+
+const MODULES: &str = "/lib/modules";
+
+pub struct Drivers<'a> {
+    /// One for each release that the initramfs has modules for.
+    kernels: Vec<Kernel<'a>>,
+    /// Needed, and neither known to be there nor to be missing.
+    unknown: Vec<String>,
+}
+
+struct Kernel<'a> {
+    packed: Index<'a>,
+    built_in: &'a str,
+}
+
+impl Kernel<'_> {
+    /// `None` where only the list of what is built in could tell, and there is none.
+    fn has(&self, driver: &str) -> Option<bool> {
+        let module = match module_name(driver) {
+            "ext2" | "ext3" => "ext4",
+            module => module,
+        };
+        let is_there = !self.packed.providers(driver).is_empty()
+            || self.built_in.lines().any(|path| same_name(name_of(path), module));
+        (is_there || !self.built_in.is_empty()).then_some(is_there)
+    }
+}
+
+impl<'a> Drivers<'a> {
+    pub fn of(initramfs: Option<&'a Archive>) -> Self {
+        let mut kernels = Vec::new();
+        if let Some(archive) = initramfs {
+            for release in archive.files().list(MODULES).unwrap_or_default() {
+                let text = |name| {
+                    let bytes = archive.data(&format!("{MODULES}/{release}/modules.{name}"));
+                    str::from_utf8(bytes.unwrap_or_default()).unwrap_or_default()
+                };
+                let packed = Index::parse(text("dep"), text("alias"), "");
+                kernels.push(Kernel { packed, built_in: text("builtin") });
+            }
+        }
+        Self { kernels, unknown: Vec::new() }
+    }
+
+    /// What all the kernels agree on.
+    fn has(&self, driver: &str) -> Option<bool> {
+        let mut answers = self.kernels.iter().map(|kernel| kernel.has(driver));
+        let first = answers.next()?;
+        first.filter(|_| answers.all(|other| other == first))
+    }
+
+    /// Fails as `action` would in the boot, if it is sure to find no driver.
+    pub fn check(&mut self, action: &Action) -> Result<()> {
+        // Several are alternatives: the types that a mount tries in turn.
+        let drivers = action.drivers();
+        for driver in &drivers {
+            let module = module_name(driver).into();
+            if self.has(driver).is_none() && !self.unknown.contains(&module) {
+                self.unknown.push(module);
+            }
+        }
+        match drivers.first() {
+            Some(first) if drivers.iter().all(|driver| self.has(driver) == Some(false)) => {
+                self.refuse(action).map_err(|error| error.or_advice(&packing_advice(first)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn refuse(&self, action: &Action) -> Result<()> {
+        let mount = |source: &str, fstype: &str| {
+            Err(error!(System, "{source} as {fstype}: the kernel has no driver for it"))
+        };
+        let map = |target: &str, name: &str| match self.has("dm-mod") {
+            Some(false) => Err(Errno::NOENT).context("the kernel has no device mapper"),
+            _ => Err(Errno::INVAL).context(format_args!("the kernel refuses the {target} table of {name}")),
+        };
+        match action {
+            Action::Mount(wanted) => mount(&wanted.source, wanted.types.last().map_or("", String::as_str)),
+            Action::Overlay { .. } => mount("overlay", "overlay"),
+            Action::Map(mapping) | Action::TryVerity(mapping) => map(mapping.target, &mapping.name),
+            Action::Unlock(unlock) => unlock.header.keyslots.iter().try_for_each(|keyslot| {
+                let (number, cipher) = (keyslot.number, &keyslot.area.cipher);
+                map("crypt", &format!("{}-keyslot{number}", unlock.luks.name)).map_err(|error| {
+                    error.about(&format_args!("no keyslot can be used: keyslot {number}: {cipher}"))
+                })
+            }),
+            _ => Err(error!(System, "{action}: the kernel has no driver for it")),
+        }
+    }
+
+    pub fn unchecked(&self) -> Option<String> {
+        let remedy = "pass an --initramfs that was built with this kernel's modules";
+        (!self.unknown.is_empty())
+            .then(|| format!("that the kernel has {}: {remedy}", self.unknown.join(", ")))
+    }
+}

@@ -1,0 +1,182 @@
+//! A machine made of image files: it takes note of each action, and fails where a real one would.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use super::contents::Contents;
+use super::drivers::Drivers;
+use super::initramfs::Initramfs;
+use super::keys::{Inside, Keys};
+use super::mounts::Mounts;
+use crate::error::{Error, Result};
+use crate::files::Files;
+use crate::format::luks::Secret;
+use crate::format::reader::Reader;
+use crate::plan::{Action, Base, Step, Unlock};
+use crate::sequence::Machine;
+use crate::settings::{Settings, Stage};
+use crate::volume::Disk;
+
+pub struct Images<'a> {
+    settings: &'a Settings,
+    initramfs: &'a Initramfs,
+    rootfs: Option<PathBuf>,
+    keys: Keys<'a>,
+    unannounced: Vec<Disk>,
+    pub drivers: Drivers<'a>,
+    pub mounts: Mounts,
+    pub steps: Vec<Taken>,
+    /// What only the real boot can find out.
+    pub unchecked: Vec<String>,
+    /// The cause that we gave for each LUKS volume that we cannot look into. The boot has no such fault.
+    pub shut: Vec<String>,
+    /// How many of the steps hold whatever is inside those volumes.
+    pub certain_steps: usize,
+    pub waits_for_ever: bool,
+}
+
+/// A step of the boot, as far as it got.
+pub struct Taken {
+    pub name: String,
+    pub why: String,
+    pub actions: Vec<String>,
+    pub is_checked: bool,
+    pub has_failed: bool,
+}
+
+impl Taken {
+    pub fn new(name: &str, why: &str) -> Self {
+        Self { name: name.into(), why: why.into(), actions: Vec::new(), is_checked: true, has_failed: false }
+    }
+}
+
+impl<'a> Images<'a> {
+    pub fn new(
+        disks: Vec<Disk>,
+        settings: &'a Settings,
+        initramfs: &'a Initramfs,
+        rootfs: Option<&Path>,
+        stand_in: Option<Secret>,
+    ) -> Self {
+        Self {
+            settings,
+            initramfs,
+            rootfs: rootfs.map(PathBuf::from),
+            keys: Keys { initramfs: initramfs.packed.as_ref(), stand_in },
+            unannounced: disks,
+            drivers: Drivers::of(initramfs.packed.as_ref()),
+            mounts: Mounts::new(),
+            steps: Vec::new(),
+            unchecked: Vec::new(),
+            shut: Vec::new(),
+            certain_steps: 0,
+            waits_for_ever: false,
+        }
+    }
+
+    fn rehearse(&mut self, action: &Action) -> Result<()> {
+        self.drivers.check(action)?;
+        match action {
+            Action::Refuse(error) => return Err(error.clone()),
+            Action::TryVerity(_) => {
+                self.doubt("the root hash: only the kernel can compute or repair this tree")
+            }
+            Action::Check { program, device, .. } => self.doubt(&format!("what {program} finds on {device}")),
+            _ if self.rootfs.is_none() && needs_image_files(action) => {
+                self.mark(|step| step.is_checked = false)
+            }
+            _ => {}
+        }
+        self.mounts.apply(action);
+        Ok(())
+    }
+
+    fn mark(&mut self, change: impl FnOnce(&mut Taken)) {
+        self.steps.last_mut().map(change);
+    }
+
+    fn doubt(&mut self, what: &str) {
+        self.mark(|step| step.is_checked = false);
+        self.unchecked.push(what.into());
+    }
+}
+
+/// Whether the planner chose `action` by what it took the image to hold.
+fn needs_image_files(action: &Action) -> bool {
+    let place = match action {
+        Action::Bind { from, .. } if from.base == Base::Image => from,
+        Action::Bind { to, .. } | Action::Overlay { to, .. } => to,
+        Action::Mount(mount) => &mount.to,
+        _ => return false,
+    };
+    matches!(place.base, Base::Image | Base::Root) && place.path != "/"
+}
+
+impl Machine for Images<'_> {
+    fn new_disks(&mut self) -> Vec<Disk> {
+        std::mem::take(&mut self.unannounced)
+    }
+
+    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
+        self.waits_for_ever = !has_deadline;
+        Err(if has_deadline {
+            missing.suffixed(&format!(" after {} s", self.settings.timeout))
+        } else {
+            missing
+        })
+    }
+
+    fn begin(&mut self, step: &Step) {
+        self.steps.push(Taken::new(&step.name, &step.why));
+    }
+
+    fn perform(&mut self, action: &Action) -> Result<()> {
+        let outcome = self.rehearse(action);
+        self.mark(|step| {
+            step.actions.push(action.to_string());
+            step.has_failed = outcome.is_err();
+        });
+        outcome
+    }
+
+    fn expect(&mut self, _: &[String]) {}
+
+    fn read_mapping(&mut self, unlock: &Unlock, encrypted: &Reader) -> Result<Reader> {
+        let name = &unlock.luks.name;
+        match self.keys.open(unlock, encrypted) {
+            Ok(Inside::Plain(plain)) => Ok(plain),
+            Ok(Inside::Unknown(why)) => {
+                let cause = format!("what is inside {name}: {why}");
+                self.doubt(&cause);
+                self.certain_steps = self.steps.len();
+                self.shut.push(cause.clone());
+                Err(error!(Unsupported, "{cause}"))
+            }
+            Err(error) => {
+                self.mark(|step| step.has_failed = true);
+                Err(error.about(&format_args!("cannot unlock {name}")))
+            }
+        }
+    }
+
+    fn files(&self, base: Base) -> Rc<dyn Files> {
+        let init = self.settings.init.as_deref().unwrap_or("sbin/init");
+        let init =
+            init.split('/').filter(|part| !matches!(*part, "" | ".")).flat_map(|part| ["/", part]).collect();
+        Rc::new(Contents { base, mounts: self.mounts.clone(), rootfs: self.rootfs.clone(), init })
+    }
+
+    fn reach(&mut self, stage: Stage) {
+        if stage == Stage::Data {
+            self.certain_steps = self.steps.len();
+        }
+    }
+
+    fn microseconds(&self) -> u64 {
+        0
+    }
+
+    fn require(&self, feature: &str) -> Result<()> {
+        self.initramfs.require(feature)
+    }
+}

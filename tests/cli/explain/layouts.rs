@@ -1,0 +1,86 @@
+//! Boots that work.
+
+use serde_json::json;
+
+use super::*;
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn an_ab_boot_is_drawn_from_the_disk_to_the_verdict() {
+    let desk = desk();
+    desk.write("root/etc/rpi-image-gen/slot-shared.d/ssh.conf", "Version=1\nPath=/etc/ssh\n");
+    desk.write("root/etc/ssh/sshd_config", "");
+    pack(&desk, EVERY_FEATURE, EVERY_DRIVER, "");
+    let before = desk.read("disk.img");
+    assert_eq!(explain(&desk, WITH_ALL, "rauc.slot=B", 0), include_str!("ab.txt"));
+    assert!(desk.read("disk.img") == before);
+}
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn without_a_rootfs_the_same_steps_are_marked_unchecked() {
+    let desk = desk();
+    let (known, unknown) =
+        (json(&desk, "disk.img --rootfs root", SLOT_A, 0), json(&desk, "disk.img", SLOT_A, 0));
+    assert_eq!(each(&unknown["steps"], "name"), each(&known["steps"], "name"));
+    assert_eq!((&unknown["degraded"], &unknown["warnings"]), (&json!([]), &json!([])));
+    let is_checked = |verdict: &Value, name: &str| {
+        verdict["steps"].as_array().unwrap().iter().find(|step| step["name"] == name).unwrap()["checked"]
+            == true
+    };
+    assert!(is_checked(&known, "keep /var") && !is_checked(&unknown, "keep /var"));
+    assert!(is_checked(&unknown, "mount the root"));
+    assert_says(&unknown["unchecked"].to_string(), "pass --rootfs");
+    assert_says(&unknown["unchecked"].to_string(), "that the kernel has erofs, ext4, vfat");
+    assert_eq!(json(&desk, "disk.img", "slotinit.slot=a init=/opt/start", 0)["init"], "/opt/start");
+}
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn plain_and_overlay_roots_have_their_own_mounts() {
+    let desk = desk();
+    let plain = json(&desk, "data.img", "root=/dev/sda rw", 0);
+    assert_eq!((&plain["layout"], &plain["slot"]), (&json!("plain"), &Value::Null));
+    let root =
+        json!({"target": "/", "source": "/dev/sda", "directory": "/", "type": "ext4", "options": "rw"});
+    assert_eq!(plain["mounts"], json!([root]));
+
+    desk.write("conf", "overlay = data\n");
+    let overlay =
+        json(&desk, "disk.img --config conf --rootfs root", "slotinit.slot=a slotinit.data=/dev/vda5", 0);
+    assert_eq!((&overlay["layout"], &overlay["init"]), (&json!("overlay"), &json!("/sbin/init")));
+    assert_eq!(each(&overlay["mounts"], "target")[..2], ["/", "/data"]);
+    assert_says(each(&overlay["mounts"], "options")[0], "upperdir=data:/slots/system_a/overlay/");
+}
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn the_firmware_names_the_disk_and_the_slot() {
+    let desk = desk();
+    let system = |options: &str| json(&desk, options, "", 0)["devices"]["system"].clone();
+    assert_eq!(system("disk.img --boot-mode 1 --boot-partition 2"), "/dev/mmcblk0p4");
+    assert_eq!(system("disk.img --boot-mode 4 --boot-partition 1"), "/dev/sda3");
+    assert_eq!(
+        system("mmcblk0=disk.img nvme0n1=disk.img --boot-mode 6 --boot-partition 1"),
+        "/dev/nvme0n1p3"
+    );
+    let uuid = shell(&desk, "sgdisk -i 2 disk.img | sed -n 's/Partition unique GUID: //p'");
+    assert_eq!(system(&format!("disk.img --loader-partuuid {uuid}")), "/dev/vda4");
+    assert_eq!(json(&desk, "disk.img", "root=179:4", 0)["slot"], "b");
+}
+
+#[test]
+#[ignore = "needs sgdisk, mkfs and veritysetup"]
+fn only_the_headers_of_a_64_gib_disk_are_read() {
+    let desk = desk();
+    let hash = hash_root(&desk);
+    partition(&desk, &["system_a=root.img", "verity_a=hashes.img", "persistent=data.img"]);
+    shell(&desk, "truncate -s 64G disk.img; sgdisk -e -d 3 -n 3:21M:0 -c 3:persistent disk.img");
+    // The kernel adds the reads of a child that has ended to its parent's count.
+    let slotctl = env!("CARGO_BIN_EXE_slotctl");
+    let run = format!("'{slotctl}' explain disk.img --cmdline '{SLOT_A} roothash={hash}' >out");
+    let read: u64 =
+        shell(&desk, &format!("{run}; sed -n 's/rchar: //p' /proc/$$/io")).trim().parse().unwrap();
+    assert!((16 << 10..256 << 10).contains(&read), "{read} bytes");
+    assert_says(&String::from_utf8(desk.read("out")).unwrap(), "Boots slot a (layout ab, verified)");
+}

@@ -1,0 +1,70 @@
+//! Encrypted volumes, with a key and without.
+
+use serde_json::json;
+
+use super::*;
+
+const INSIDE: &str = "root=/dev/mapper/vault";
+
+/// Encrypts `file` as `luks.img`, with the passphrase in `key`.
+fn encrypt(desk: &Desk, file: &str, cipher: &str) {
+    desk.write("key", "sesame");
+    let script = format!(
+        "cp {file} luks.img; truncate -s 10M luks.img
+        cryptsetup reencrypt -q --encrypt --reduce-device-size 2M --force-offline-reencrypt --disable-locks \
+            --cipher {cipher} --pbkdf pbkdf2 --pbkdf-force-iterations 1000 --key-file key luks.img"
+    );
+    shell(desk, &script);
+}
+
+fn pack_crypttab(desk: &Desk, features: &str, built_in: &str, line: &str) {
+    desk.write("crypttab", line);
+    pack(desk, features, built_in, "--add crypttab:/etc/crypttab --add key:/etc/key");
+}
+
+#[test]
+#[ignore = "needs sgdisk, mkfs and cryptsetup"]
+fn a_packed_key_opens_the_root() {
+    let desk = desk();
+    encrypt(&desk, "root.img", "aes-xts-plain64");
+    partition(&desk, &["secret=luks.img"]);
+    let line = "vault PARTLABEL=secret /etc/key";
+    pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, line);
+    let verdict = json(&desk, WITH_ALL, INSIDE, 0);
+    assert_eq!(each(&verdict["steps"], "name")[..3], ["unlock vault", "find the root", "open vault"]);
+    assert_eq!(verdict["disks"][0]["children"][0]["children"][0]["contents"], "erofs");
+    assert_eq!((&verdict["complete"], &verdict["unchecked"]), (&json!(true), &json!([])));
+
+    pack_crypttab(&desk, "lvm", EVERY_DRIVER, line);
+    let lack = "cannot unlock vault: vda1: this slotinit was built without the `luks` feature";
+    assert_says(&explain(&desk, WITH_ALL, INSIDE, 1), lack);
+    pack_crypttab(&desk, EVERY_FEATURE, "erofs dm-mod", line);
+    assert_says(&explain(&desk, WITH_ALL, INSIDE, 1), "--module dm-crypt");
+    pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, &format!("{line} keyfile-offset=1"));
+    let wrong = "cannot unlock vault: wrong key: it opens no keyslot\n  the key came from /etc/key";
+    assert_says(&explain(&desk, WITH_ALL, INSIDE, 1), wrong);
+
+    pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, "vault PARTLABEL=secret none");
+    let shut = explain(&desk, WITH_ALL, INSIDE, 0);
+    assert_says(&shut, "what is inside vault: its key comes from the console, so pass --key-file");
+    assert!(shut.ends_with("No fault so far, but the rest of the boot is inside LUKS and unchecked.\n"));
+    desk.write("typed", "sesame\n");
+    assert_eq!(json(&desk, &format!("{WITH_ALL} --key-file typed"), INSIDE, 0)["complete"], true);
+}
+
+#[test]
+#[ignore = "needs sgdisk, mkfs, veritysetup and cryptsetup"]
+fn data_in_a_foreign_cipher_is_unchecked_and_the_root_is_still_checked() {
+    let desk = desk();
+    let hash = hash_root(&desk);
+    encrypt(&desk, "root.img", "aes-cbc-essiv:sha256");
+    partition(&desk, &["system_a=root.img", "verity_a=hashes.img", "persistent=luks.img"]);
+    pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, "userdata_crypt PARTLABEL=persistent /etc/key");
+    let verdict = json(&desk, WITH_ALL, &format!("{SLOT_A} roothash={hash}"), 0);
+    assert_eq!((&verdict["complete"], &verdict["verified"]), (&json!(false), &json!(true)));
+    assert_eq!((&verdict["degraded"], &verdict["warnings"]), (&json!([]), &json!([])));
+    assert_eq!(each(&verdict["steps"], "name").last(), Some(&"mount the root"));
+    assert_says(verdict["unchecked"][0].as_str().unwrap(), "it uses aes-cbc-essiv:sha256");
+    let failure = explain(&desk, WITH_ALL, &format!("{SLOT_A} roothash={}", "ab".repeat(32)), 1);
+    assert_says(&failure, "wrong root hash");
+}

@@ -101,12 +101,12 @@ fn named_devices(settings: &Settings) -> impl Iterator<Item = &Device> {
 }
 
 /// The name that the boot expects of its disk.
-fn implied_name(args: &Args, settings: &Settings) -> Option<String> {
-    let of_device = |device| match device {
-        &Device::Path(ref path) => {
+fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
+    let of_device = |device: &'a Device| match *device {
+        Device::Path(ref path) => {
             Some(split_partition(path.strip_prefix("/dev/").filter(|it| is_name(it))?).0)
         }
-        &Device::Number { major, minor } => {
+        Device::Number { major, minor } => {
             NUMBERS.iter().rfind(|first| first.1 == major && first.2 <= minor).map(|first| first.0)
         }
         _ => None,

@@ -4,6 +4,7 @@ mod faults;
 mod inputs;
 mod layouts;
 mod luks;
+mod lvm;
 
 use serde_json::Value;
 

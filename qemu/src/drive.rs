@@ -1,6 +1,9 @@
 //! How an image is plugged into the machine.
 
 use std::path::PathBuf;
+use std::sync::Arc;
+
+use tempfile::TempDir;
 
 use crate::Image;
 
@@ -17,6 +20,8 @@ pub enum Bus {
 #[derive(Clone)]
 pub struct Drive {
     pub(crate) file: PathBuf,
+    /// Keeps the file there for as long as the machine may use it.
+    _directory: Arc<TempDir>,
     pub(crate) bus: Bus,
     pub(crate) sector_size: u32,
     /// More for QEMU's `-drive`, each after a comma.
@@ -44,7 +49,14 @@ impl From<&Image> for Drive {
 
 impl Drive {
     pub fn new(image: &Image, bus: Bus) -> Self {
-        Self { file: image.path(), bus, sector_size: 512, options: String::new(), is_plugged: true }
+        Self {
+            file: image.path(),
+            _directory: image.0.clone(),
+            bus,
+            sector_size: 512,
+            options: String::new(),
+            is_plugged: true,
+        }
     }
 
     pub fn sector_size(self, sector_size: u32) -> Self {

@@ -127,6 +127,15 @@ impl Guest {
         self
     }
 
+    /// Asserts that systemd has finished the boot, with no failed unit and no wait for a device.
+    #[track_caller]
+    pub fn is_running(&self) -> &Self {
+        let (_, state) = self.try_run("systemctl is-system-running || journalctl -b -p warning");
+        assert_eq!(state, "running");
+        self.run("journalctl -b -t systemd").lacks("Timed out").lacks("Dependency failed");
+        self
+    }
+
     /// Runs a shell script, and gives its exit status and all that it printed.
     #[track_caller]
     pub fn try_run(&self, script: &str) -> (u8, Text) {

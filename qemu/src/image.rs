@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
@@ -11,7 +12,7 @@ use crate::{Tree, host};
 const MIB: u64 = 1 << 20;
 
 /// A sparse file in a directory of its own, which goes when this does.
-pub struct Image(TempDir);
+pub struct Image(pub(crate) Arc<TempDir>);
 
 /// A hash tree and its root hash.
 pub struct Verity {
@@ -30,7 +31,7 @@ impl Image {
     pub const KEY: &str = "correct horse battery";
 
     pub fn blank(mebibytes: u64) -> Self {
-        let image = Self(host::scratch());
+        let image = Self(host::scratch().into());
         File::create(image.path()).unwrap().set_len(mebibytes * MIB).unwrap();
         image
     }
@@ -138,7 +139,7 @@ impl Image {
         self.run(&format!("partx -g -o UUID -n {number} $IMAGE"))
     }
 
-    /// What `veritysetup format` makes with these options.
+    /// What `veritysetup format` makes with these options, in which `$TREE` is the tree's file.
     pub fn verity(&self, options: &str) -> Verity {
         let tree = Self::blank(0);
         let hash = self.format_verity(&tree, options);
@@ -153,7 +154,9 @@ impl Image {
 
     fn format_verity(&self, tree: &Self, options: &str) -> String {
         let tree = tree.path();
-        self.run(&format!("veritysetup format $IMAGE {tree:?} --root-hash-file hash {options} >&2; cat hash"))
+        self.run(&format!(
+            "TREE={tree:?}; veritysetup format $IMAGE $TREE --root-hash-file hash {options} >&2; cat hash"
+        ))
     }
 
     /// This image inside LUKS, with [`KEY`](Self::KEY). Unless `options` say otherwise it is LUKS2

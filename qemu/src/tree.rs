@@ -26,7 +26,7 @@ impl Tree {
     pub fn probe_for(arch: Arch) -> Self {
         let skeleton = "mkdir -p dev proc sys run tmp home persistent data var/log
             printf '' >etc/machine-id
-            for applet in sh cat sleep; do ln -s busybox bin/$applet; done";
+            ln -s busybox bin/sh";
         Self::empty()
             .copy(&host::program("probe", arch), "/sbin/init")
             .copy(&host::busybox(arch), "/bin/busybox")

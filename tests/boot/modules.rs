@@ -1,0 +1,52 @@
+//! Loading what the boot needs, and no more.
+
+use rig::{Ab, Boot, Guest, Kernel, Tree};
+
+fn loaded(guest: &Guest) -> Vec<String> {
+    let mut names = Vec::from_iter(
+        guest.fact("/proc/modules").lines().map(|line| line.split(' ').next().unwrap().to_owned()),
+    );
+    names.sort();
+    names
+}
+
+#[test]
+fn only_what_the_boot_needs_is_loaded_from_the_default_set() {
+    let disk = Tree::probe().erofs();
+    let cmdline = "root=/dev/vda virtio-blk.queue_depth=17";
+    let guest = Boot::new(&disk, cmdline).kernel(Kernel::Linux6_12).only_modules("default").boots();
+    // crc32c is a soft dependency. Its other provider says ENODEV on this processor.
+    assert_eq!(loaded(&guest), ["crc32c_generic", "erofs", "libcrc32c", "virtio_blk"]);
+    guest.log.lacks("cannot load");
+    assert_eq!(guest.run("cat /sys/module/virtio_blk/parameters/queue_depth"), "17");
+}
+
+#[test]
+fn every_compression_is_in_a_form_that_the_kernel_takes() {
+    let disk = Tree::probe().erofs();
+    for format in ["zstd", "gzip", "lz4", "xz"] {
+        let boot = Boot::new(&disk, "root=/dev/vda").only_modules("virtio_pci,virtio_blk,erofs");
+        let guest = boot.build_option("--compress", format).boots();
+        guest.run("dmesg").lacks("Initramfs unpacking failed");
+    }
+}
+
+#[test]
+fn a_file_system_without_its_module_is_named() {
+    let console =
+        Boot::new(&Ab::probe().disk(), "slotinit.slot=a").only_modules("virtio_pci,virtio_blk").fails();
+    console.says("/dev/vda4 as erofs: the kernel has no driver for it").says("slotctl build --module erofs");
+}
+
+#[test]
+fn modules_for_another_release_name_both() {
+    let [packed, running] = [Kernel::Linux6_12, Kernel::Linux6_1];
+    let archive =
+        rig::Initramfs { kernel: packed, modules: vec!["virtio_blk".into()], ..Default::default() }.build();
+    let boot = Boot::new(&Ab::probe().disk(), "slotinit.slot=a rootwait=0").kernel(running);
+    let [packed, running] =
+        [packed, running].map(|kernel| kernel.modules().file_name().unwrap().display().to_string());
+    boot.initramfs(&archive.path())
+        .fails()
+        .says(&format!("modules for {packed}, but the kernel is {running}"));
+}

@@ -161,7 +161,13 @@ impl Image {
 
     /// This image inside LUKS, with [`KEY`](Self::KEY). Unless `options` say otherwise it is LUKS2
     /// with aes-xts, 512-byte sectors and a key derivation that takes no time.
+    #[track_caller]
     pub fn luks(&self, options: &str) -> Self {
+        // Encrypting as LUKS1 takes the device mapper, which the host may lack.
+        if options.contains("--type luks1") {
+            let luks2 = self.luks(&options.replace("--type luks1", ""));
+            return luks2.with("cryptsetup convert -q --disable-locks --type luks1 $IMAGE");
+        }
         let cost =
             if options.contains("--pbkdf ") { "" } else { "--pbkdf pbkdf2 --pbkdf-force-iterations 1000" };
         let (source, key) = (self.path(), Self::KEY);

@@ -32,12 +32,24 @@ pub trait Files {
 impl dyn Files + '_ {
     /// `path` without symlinks, `.` or `..`. Its last parts need not exist.
     pub fn canonical(&self, path: &str) -> Result<String> {
+        self.resolve(path, false)
+    }
+
+    /// The same, for a tree that will not be `/`: there an absolute link, or `..` at the top, leads out.
+    #[cfg(feature = "ostree")]
+    pub fn beneath(&self, path: &str) -> Result<String> {
+        self.resolve(path, true)
+    }
+
+    fn resolve(&self, path: &str, is_confined: bool) -> Result<String> {
+        let leaves = || error!(Invalid, "{path} leads out of its file system");
         let mut resolved = String::new();
         let mut pending: Vec<String> = path.rsplit('/').map(String::from).collect();
         let mut links = 0;
         while let Some(part) = pending.pop() {
             match part.as_str() {
                 "" | "." => continue,
+                ".." if is_confined && resolved.is_empty() => return Err(leaves()),
                 ".." => {
                     resolved.truncate(resolved.rfind('/').unwrap_or(0));
                     continue;
@@ -55,6 +67,9 @@ impl dyn Files + '_ {
                     .advice("repair the link in the image"));
             }
             if target.starts_with('/') {
+                if is_confined {
+                    return Err(leaves());
+                }
                 resolved.clear();
             }
             pending.extend(target.rsplit('/').map(String::from));

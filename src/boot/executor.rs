@@ -86,6 +86,7 @@ impl<'a> Executor<'a> {
 
             Action::Mount(mount) => staging.mount(mount),
             Action::Bind { from, to } => staging.bind(from, to),
+            Action::Remount { at, flags } => staging.remount(at, *flags),
             Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
 
             Action::Reset { keep } => tree::reset(staging, keep),

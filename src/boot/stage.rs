@@ -26,6 +26,7 @@ pub fn directory(base: Base) -> &'static str {
         Base::Image => "/run/slotinit/image",
         Base::Data => "/run/slotinit/data",
         Base::Ram => "/run/slotinit/ram",
+        Base::Run => "/run",
         Base::Root => "/sysroot",
     }
 }
@@ -146,6 +147,11 @@ impl Staging {
         }
         self.binds.push((from.clone(), to.clone()));
         Ok(())
+    }
+
+    pub fn remount(&mut self, at: &Place, flags: MountFlags) -> Result<()> {
+        rustix::mount::mount_remount(self.make(at)?.path(), flags, "")
+            .context(format_args!("cannot remount {at}"))
     }
 
     /// The parent and name of `place`, if it is a regular file.

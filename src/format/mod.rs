@@ -5,6 +5,8 @@ pub mod bytes;
 pub mod cmdline;
 pub mod columns;
 pub mod digest;
+#[cfg(feature = "ostree")]
+pub mod gvariant;
 pub mod hex;
 #[cfg(feature = "luks")]
 pub mod json;

@@ -3,10 +3,9 @@
 
 use super::data::Convention;
 use super::state::State;
-use super::{Mounted, Rules, plain};
+use super::{Mounted, Rules, is_in_fstab, plain};
 use crate::error::Result;
 use crate::files::Files;
-use crate::format::columns;
 use crate::format::superblock::Kind;
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
 use crate::settings::{Device, Role};
@@ -42,7 +41,7 @@ fn boot_mounts(mounted: &Mounted) -> impl Iterator<Item = Step> {
 }
 
 fn boot_mount(image: &dyn Files, volume: &Volume, path: &str, flags: MountFlags) -> Option<Step> {
-    if !image.is_directory(path) || is_in_fstab(image, path) || !volume.holds(Kind::Vfat) {
+    if !image.is_directory(path) || is_in_fstab(image, "/etc/fstab", path) || !volume.holds(Kind::Vfat) {
         return None;
     }
     let to = Base::Root.at(&image.canonical(path).ok()?);
@@ -50,11 +49,4 @@ fn boot_mount(image: &dyn Files, volume: &Volume, path: &str, flags: MountFlags)
     actions.push(Action::Mount(Mount::new(&volume.path, "vfat", to, flags, "")));
     let why = "the image has the directory, and its fstab does not list it";
     Some(Step::new(format!("mount {path}"), why, actions).or_warn())
-}
-
-fn is_in_fstab(image: &dyn Files, path: &str) -> bool {
-    let fstab = image.read("/etc/fstab").ok().flatten().unwrap_or_default();
-    String::from_utf8_lossy(&fstab).lines().map(columns::split).any(|columns| {
-        matches!(columns.as_slice(), [source, target, ..] if !source.starts_with('#') && target.trim_end_matches('/') == path)
-    })
 }

@@ -17,6 +17,11 @@ pub fn programs(settings: &Settings, root: &Root, tree: &dyn Files) -> Result<Ve
         Some(path) => vec![path],
         None => FALLBACKS.into_iter().filter(|&path| allows_shell || path != SHELL).collect(),
     };
+    among(&wanted, root, tree)
+}
+
+/// Those of `wanted` that can be run. There is at least one.
+pub fn among(wanted: &[&str], root: &Root, tree: &dyn Files) -> Result<Vec<String>> {
     let present: Vec<String> =
         wanted.iter().filter(|path| tree.is_program(path)).map(|&path| path.into()).collect();
     if present.is_empty() {

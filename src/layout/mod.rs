@@ -3,8 +3,12 @@
 mod ab;
 pub mod announce;
 pub mod data;
+#[cfg(feature = "ghaf")]
+mod ghaf;
 pub mod image;
 pub mod init;
+#[cfg(feature = "ostree")]
+mod ostree;
 mod overlay;
 mod plain;
 mod shared;
@@ -14,6 +18,7 @@ use std::rc::Rc;
 
 use crate::error::Result;
 use crate::files::Files;
+use crate::format::columns;
 use crate::plan::{Base, Plan};
 use crate::settings::{Layout, Settings, Slot};
 use crate::volume::boot_disk::{self, Firmware};
@@ -37,16 +42,17 @@ pub struct Rules {
 }
 
 pub fn rules(layout: Layout) -> Result<&'static Rules> {
-    Ok(match layout {
-        Layout::Plain => &plain::RULES,
-        Layout::Ab => &ab::RULES,
-        Layout::Overlay => &overlay::RULES,
-        Layout::Ostree | Layout::Ghaf => {
-            return Err(
-                error!(Unsupported, "layout {} is not supported", layout.name()).advice("choose another")
-            );
-        }
-    })
+    match layout {
+        Layout::Plain => Ok(&plain::RULES),
+        Layout::Ab => Ok(&ab::RULES),
+        Layout::Overlay => Ok(&overlay::RULES),
+        #[cfg(feature = "ostree")]
+        Layout::Ostree => Ok(&ostree::RULES),
+        #[cfg(feature = "ghaf")]
+        Layout::Ghaf => Ok(&ghaf::RULES),
+        #[cfg(not(all(feature = "ostree", feature = "ghaf")))]
+        _ => Err(crate::error::Error::without_feature(layout.name())),
+    }
 }
 
 /// What there is to find the root with.
@@ -73,6 +79,8 @@ pub struct Mounted<'a> {
     pub root: &'a Root,
     pub drive: &'a Drive,
     pub image: &'a dyn Files,
+    #[cfg_attr(not(feature = "ostree"), expect(dead_code))]
+    pub initramfs: &'a dyn Files,
     /// Where state goes: [`Base::Data`], or [`Base::Ram`] without a data partition.
     pub store: Base,
 }
@@ -106,4 +114,12 @@ impl Search<'_> {
         }
         Ok(root)
     }
+}
+
+/// Whether the real system means to mount something on `path` itself.
+fn is_in_fstab(image: &dyn Files, fstab: &str, path: &str) -> bool {
+    let fstab = image.read(fstab).ok().flatten().unwrap_or_default();
+    String::from_utf8_lossy(&fstab).lines().map(columns::split).any(|columns| {
+        matches!(columns.as_slice(), [source, target, ..] if !source.starts_with('#') && target.trim_end_matches('/') == path)
+    })
 }

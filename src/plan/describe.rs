@@ -11,6 +11,7 @@ impl Display for Place {
             Base::Image => "image:",
             Base::Data => "data:",
             Base::Ram => "ram:",
+            Base::Run => "/run",
             Base::Root => "",
         };
         write!(f, "{base}{}", self.path)
@@ -59,6 +60,7 @@ impl Display for Action {
             Self::GrowFileSystem { device, .. } => write!(f, "grow the file system to fill {device}"),
             Self::Mount(mount) => write!(f, "mount {mount}"),
             Self::Bind { from, to } => write!(f, "bind {from} on {to}"),
+            Self::Remount { at, flags } => write!(f, "remount {at} ({})", mount_options::join(*flags, "")),
             Self::Overlay { lower, upper, to, .. } => write!(f, "overlay {lower} with {upper} on {to}"),
             Self::Reset { .. } => f.write_str("empty the data partition if its marker asks"),
             Self::Seed { from, to } => write!(f, "copy {from} to {to} if that is missing"),

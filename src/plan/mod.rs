@@ -91,6 +91,12 @@ pub enum Action {
         from: Place,
         to: Place,
     },
+    /// With [`MountFlags::BIND`] it changes that one mount, and otherwise the whole file system.
+    #[cfg_attr(not(feature = "ostree"), expect(dead_code))]
+    Remount {
+        at: Place,
+        flags: MountFlags,
+    },
     Overlay {
         lower: Place,
         upper: Place,
@@ -150,6 +156,9 @@ pub enum Base {
     Data,
     /// A tmpfs that stands in for the data partition.
     Ram,
+    /// /run, which the real system inherits.
+    #[cfg_attr(not(feature = "ostree"), expect(dead_code))]
+    Run,
     /// What will be `/`.
     Root,
 }

@@ -137,7 +137,8 @@ impl<'a> Sequence<'a> {
 
     fn compose(&mut self, root: &Root, rules: &Rules, store: Base) -> Result<()> {
         let (drive, image) = (self.drives.holding(&root.volume)?, self.machine.files(Base::Image));
-        let plan = (rules.compose)(&Mounted { settings: self.settings, root, drive, image: &*image, store })?;
+        let Self { settings, initramfs, .. } = *self;
+        let plan = (rules.compose)(&Mounted { settings, root, drive, image: &*image, initramfs, store })?;
         self.perform(&plan)
     }
 

@@ -46,7 +46,8 @@ impl<'a> Sequence<'a> {
 
     /// Lets the drivers that the settings call for load while the disk is appearing.
     fn expect_drivers(&mut self) {
-        let mut drivers = Vec::from_iter(self.settings.asks_for_verity().then(|| "dm-verity".into()));
+        let is_verified = self.settings.asks_for_verity() || self.settings.layout == Some(Layout::Ghaf);
+        let mut drivers = Vec::from_iter(is_verified.then(|| "dm-verity".into()));
         drivers.extend(self.settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
         self.machine.expect(&drivers);
     }

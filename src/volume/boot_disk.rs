@@ -1,9 +1,10 @@
 //! Choosing the one disk to boot from.
 
 use super::drive::twins;
-use super::{Drive, Drives, slot};
+use super::{Drive, Drives, Volume, slot};
 use crate::error::{Error, Kind, Result};
-use crate::settings::{Device, Settings};
+use crate::format::superblock::Kind::Lvm;
+use crate::settings::{Device, Layout, Settings};
 
 /// What the firmware or the boot loader says of where it found the kernel.
 #[derive(Debug, Default)]
@@ -90,7 +91,8 @@ fn is_name(text: &str) -> bool {
 
 /// Whether a disk is laid out for this system, whatever else may be wrong with it.
 pub fn is_ours(drive: &Drive, settings: &Settings) -> bool {
-    drive.volumes.iter().any(|volume| slot::labelled(volume).is_some())
+    let is_pool = |volume: &Volume| settings.layout == Some(Layout::Ghaf) && volume.holds(Lvm);
+    drive.volumes.iter().any(|volume| slot::labelled(volume).is_some() || is_pool(volume))
         || settings.luks.iter().any(|luks| !drive.matching(&luks.device).is_empty())
 }
 
@@ -118,7 +120,7 @@ pub fn candidates<'a>(
                 .hint
                 .as_ref()
                 .is_some_and(|hint| slot::system(drive, settings, hint.slot).is_ok())
-            || drive.volumes.iter().any(|volume| volume.holds(crate::format::superblock::Kind::Lvm))
+            || drive.volumes.iter().any(|volume| volume.holds(Lvm))
     };
     let is_everything = pointed.len() == drives.0.len();
     if settings.disk.is_none() && is_named && !is_everything && !pointed.iter().any(holds_root) {

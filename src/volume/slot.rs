@@ -71,7 +71,7 @@ fn no_hint(settings: &Settings) -> Error {
     })
 }
 
-fn named_root(settings: &Settings) -> Option<&Device> {
+pub fn named_root(settings: &Settings) -> Option<&Device> {
     settings.verity.data_device.as_ref().or(settings.root.device.as_ref())
 }
 

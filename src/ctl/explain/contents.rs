@@ -8,6 +8,9 @@ use crate::error::Result;
 use crate::files::{Directory, Files, Node};
 use crate::plan::Base;
 
+/// What an OSTree deployment or a NixOS system may have, wherever that is.
+const OPTIONAL: [&str; 3] = ["/.usr-ovl-work", "/prepare-root.conf", "/prepare-root"];
+
 /// One of a boot's trees, as its mounts have put it together.
 pub struct Contents {
     pub base: Base,
@@ -29,8 +32,21 @@ impl Contents {
             _ if path == self.init => Some(Node::File { executable: true }),
             "/etc/machine-id" => Some(Node::File { executable: false }),
             "/etc/selinux/config" => None,
-            _ => Some(Node::Directory),
+            "/ostree/repo/config" => None,
+            _ if OPTIONAL.iter().any(|name| path.ends_with(name)) => None,
+            _ => Some(boot_link(path).map_or(Node::Directory, Node::Link)),
         }
+    }
+}
+
+/// Where `path` would lead, if it has the form of one of OSTree's links to a deployment.
+fn boot_link(path: &str) -> Option<String> {
+    match *path.split('/').collect::<Vec<_>>() {
+        ["", "ostree", "root.a" | "root.b"] => Some("deploy/STATEROOT/deploy/COMMIT".into()),
+        ["", "ostree", "boot.0" | "boot.1", stateroot, _, _] => {
+            Some(format!("../../../deploy/{stateroot}/deploy/COMMIT"))
+        }
+        _ => None,
     }
 }
 

@@ -51,6 +51,13 @@ impl Mounts {
                 Some(Mounted::whole(&mount.to, &mount.source, &mount.types.join(" or "), &options))
             }
             Action::Bind { from, to } => self.find(from).map(|source| Mounted { at: to.clone(), ..source }),
+            Action::Remount { at, flags } => {
+                if let Some(mounted) = self.0.iter_mut().rfind(|mounted| mounted.at == *at) {
+                    let (_, own) = mount_options::split(*flags, &mounted.options);
+                    mounted.options = mount_options::join(*flags, &own.join(","));
+                }
+                None
+            }
             Action::Overlay { lower, upper, to, .. } => {
                 let options = format!("rw,lowerdir={lower},upperdir={upper}");
                 Some(Mounted {

@@ -1,0 +1,119 @@
+//! `ghaf`: a tmpfs as `/`, with one version of a verified Nix store from LVM in it.
+
+use std::rc::Rc;
+
+use super::{Mounted, Root, Rules, Search, image, init};
+use crate::error::{Error, Kind, Result};
+use crate::files::Files;
+use crate::format::hex;
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::settings::{Device, Layout, Settings};
+use crate::volume::{Drive, Volume, boot_disk, verity};
+
+const GROUP: &str = "pool";
+
+pub const RULES: Rules =
+    Rules { find, verity_name: "nix-store", may_write: false, data: None, compose, init: programs };
+
+/// What the UKI's command line asks for.
+struct Version<'a> {
+    revision: &'a str,
+    root_hash: Vec<u8>,
+}
+
+impl<'a> Version<'a> {
+    /// The first of each word counts, as it does for Ghaf's updater.
+    fn of(settings: &'a Settings) -> Result<Self> {
+        const ADVICE: &str = "build the UKI with the store's ghaf.storehash= and ghaf.revision=";
+        let word = |name| {
+            let value = settings.values(name).next().filter(|value| !value.is_empty());
+            value.ok_or_else(|| error!(Invalid, "the command line has no {name}=").advice(ADVICE))
+        };
+        let (hash, revision) = (word("ghaf.storehash")?, word("ghaf.revision")?);
+        let root_hash = hex::decode(hash)
+            .filter(|bytes| bytes.len() == 32)
+            .ok_or_else(|| error!(Invalid, "ghaf.storehash={hash} is not 64 hex digits").advice(ADVICE))?;
+        Ok(Self { revision, root_hash })
+    }
+
+    /// Its `root` or `verity` volume.
+    fn device(&self, role: &str) -> Device {
+        let short_hash = hex::encode(self.root_hash.get(..8).unwrap_or_default());
+        Device::logical_volume(GROUP, &format!("{role}_{}_{short_hash}", self.revision))
+    }
+}
+
+fn find(search: &Search) -> Result<Root> {
+    let Search { settings, drives, .. } = *search;
+    let version = Version::of(settings)?;
+    let on =
+        |drive: &Drive| drive.find(&version.device("root")).map_err(|error| list_installed(error, drive));
+    let mut root = Root {
+        layout: Layout::Ghaf,
+        volume: boot_disk::choose(&search.candidates()?, settings, &on)?,
+        slot: None,
+        name: Some(version.revision.into()),
+        why: "ghaf.revision= and ghaf.storehash= name it".into(),
+        verified: None,
+    };
+    let hashes = drives.find_from(drives.holding(&root.volume)?, &version.device("verity"))?;
+    image::expect_contents(settings, &root)?;
+    root.verified = Some(verity::on(hashes, &settings.verity, &root.volume, &version.root_hash)?);
+    Ok(root)
+}
+
+fn list_installed(error: Error, drive: &Drive) -> Error {
+    fn version(volume: &Rc<Volume>) -> Option<&str> {
+        volume.mapping_name()?.strip_prefix(GROUP)?.strip_prefix("-root_")?;
+        volume.label()?.strip_prefix("root_").filter(|name| !name.starts_with("empty"))
+    }
+    let installed: Vec<&str> = drive.volumes.iter().filter_map(version).collect();
+    if error.kind() != Kind::Missing || installed.is_empty() {
+        return error;
+    }
+    error
+        .seen(format!("installed versions: {}", installed.join(", ")))
+        .advice("boot the UKI of one of those, or install this version again")
+}
+
+fn compose(_: &Mounted) -> Result<Plan> {
+    let memory = Mount::new("tmpfs", "tmpfs", Base::Root.top(), MountFlags::empty(), "size=10%,mode=755");
+    let store = Action::Bind { from: Base::Image.top(), to: Base::Root.at("/nix/store") };
+    let why = "NixOS fills / from the store on every boot";
+    Ok(vec![Step::new("place the store", why, vec![Action::Mount(memory), store])])
+}
+
+/// Where NixOS has a `prepare-root`, its `init` is bare systemd, which would find `/` empty.
+fn programs(settings: &Settings, root: &Root, tree: &dyn Files) -> Result<Vec<String>> {
+    let system = settings.init.as_deref().and_then(|init| init.rsplit_once('/'));
+    match system.map(|(directory, _)| format!("{directory}/prepare-root")) {
+        Some(script) if tree.follow(&script)?.is_some() => init::among(&[&script], root, tree),
+        _ => init::programs(settings, root, tree),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::fake::Tree;
+
+    const HASH: &str = "0123456789ABCDEF0123456789abcdef0123456789abcdef0123456789abcdef";
+
+    fn store(cmdline: &str) -> String {
+        let settings = Settings::load(cmdline.as_bytes(), &Tree(&[])).unwrap();
+        Version::of(&settings).map_or_else(|error| error.cause().into(), |it| it.device("root").to_string())
+    }
+
+    #[test]
+    fn the_first_revision_and_hash_name_the_volume() {
+        let cmdline = format!("root=fstab ghaf.revision=1.0-rc ghaf.storehash={HASH} ghaf.revision=2");
+        assert_eq!(store(&cmdline), "device /dev/mapper/pool-root_1.0--rc_0123456789abcdef");
+    }
+
+    #[test]
+    fn both_words_must_be_there_and_whole() {
+        assert_eq!(store(&format!("ghaf.storehash={HASH}")), "the command line has no ghaf.revision=");
+        assert_eq!(store("slotinit.layout=ghaf ghaf.revision=1"), "the command line has no ghaf.storehash=");
+        assert_eq!(store("ghaf.revision=1 ghaf.storehash=0123"), "ghaf.storehash=0123 is not 64 hex digits");
+    }
+}

@@ -1,0 +1,132 @@
+//! `ostree`: one deployment of an OSTree sysroot as `/`, in place of ostree-prepare-root.
+
+mod deployment;
+mod options;
+#[cfg(test)]
+mod tests;
+
+use deployment::{Deployment, Link};
+use options::Options;
+
+use super::{Root, Rules, Search, is_in_fstab, plain};
+use crate::error::Result;
+use crate::files::{Files, Node};
+use crate::format::gvariant::{self, Value};
+use crate::format::mount_options;
+use crate::plan::{Action, Base, MountFlags, Place, Plan, Step};
+use crate::settings::{CONFIG, Layout, Settings};
+use crate::volume::{Drive, boot_disk, slot};
+
+/// Below /run.
+const TRANSIENT_ETC: &str = "/ostree/transient-etc";
+
+pub const RULES: Rules = Rules {
+    find,
+    compose: |mounted| compose(mounted.settings, mounted.image, mounted.initramfs),
+    ..plain::RULES
+};
+
+/// The physical root holds every deployment and is written, so it is no slot whatever its label.
+fn find(search: &Search) -> Result<Root> {
+    let settings = search.settings;
+    let link = Link::of(settings)?;
+    let device = slot::named_root(settings).filter(|_| !settings.root.must_be_slot).ok_or_else(|| {
+        error!(Invalid, "nothing names OSTree's physical root")
+            .advice(format!("pass root=; with locked = yes, put it under cmdline in {CONFIG}"))
+    })?;
+    let open = |drive: &Drive| drive.opened(drive.find(device)?);
+    Ok(Root {
+        layout: Layout::Ostree,
+        volume: boot_disk::choose(&search.candidates()?, settings, &open)?,
+        slot: None,
+        name: link.slot.map(String::from),
+        why: format!("root= names the {device}"),
+        verified: None,
+    })
+}
+
+fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> Result<Plan> {
+    let link = Link::of(settings)?;
+    let deployment = link.follow(sysroot)?;
+    let options = Options::read(settings, &deployment, sysroot, initramfs)?;
+    log::info!("the deployment is {}", deployment.top.path);
+
+    let Deployment { top, var } = &deployment;
+    let (flags, _) = mount_options::split(MountFlags::empty(), &settings.root.flags);
+    let bind = |from: &Place, to: &str| Action::Bind { from: from.clone(), to: Base::Root.at(to) };
+    let protect = |path: &str| Action::Remount {
+        at: Base::Root.at(path),
+        flags: flags | MountFlags::BIND | MountFlags::RDONLY,
+    };
+    let node = |place: &Place| sysroot.node(&place.path).ok().flatten();
+    let mut plan = Plan::new();
+    let mut step = |name: &str, why: &str, actions| plan.push(Step::new(name, why, actions));
+
+    let hotfix_work = top.join(".usr-ovl-work");
+    let has_hotfix = node(&hotfix_work).is_some();
+    if has_hotfix && !settings.root.writable {
+        let remount = Action::Remount { at: Base::Image.top(), flags };
+        step("make the root writable", "the hotfix overlay writes to it", vec![remount]);
+    }
+    step("enter the deployment", &format!("{} leads to it", link.path), vec![bind(top, "/")]);
+
+    let mut physical = vec![bind(&Base::Image.top(), "/sysroot")];
+    if options.read_only {
+        physical.extend([bind(var, &format!("/sysroot{}", var.path)), protect("/sysroot")]);
+    }
+    step("mount /sysroot", "libostree works on the physical root", physical);
+
+    let boot = Base::Image.at("/boot");
+    let has_entries =
+        node(&boot) == Some(Node::Directory) && matches!(node(&boot.join("loader")), Some(Node::Link(_)));
+    if has_entries && node(&top.join("boot")) == Some(Node::Directory) {
+        step("mount /boot", "the boot entries are on the physical root", vec![bind(&boot, "/boot")]);
+    }
+
+    let etc = top.join(if options.transient_etc { "usr/etc" } else { "etc" });
+    if options.transient_etc {
+        let layer = Base::Run.at(TRANSIENT_ETC);
+        let overlay = overlay(etc.clone(), layer.join("upper"), layer.join("work"), "/etc");
+        step("mount /etc", "etc.transient is set", vec![private(layer, 0o700), overlay]);
+    } else if options.read_only {
+        step("mount /etc", "libostree expects that under a read-only sysroot", vec![bind(&etc, "/etc")]);
+    }
+
+    let usr = top.join("usr");
+    if has_hotfix {
+        step(
+            "mount /usr",
+            "it has a hotfix",
+            vec![overlay(usr, top.join(".usr-ovl-upper"), hotfix_work, "/usr")],
+        );
+    } else {
+        step("mount /usr", "its files are the repository's own", vec![bind(&usr, "/usr"), protect("/usr")]);
+    }
+
+    if !is_in_fstab(sysroot, &etc.join("fstab").path, "/var") {
+        step("mount /var", "a stateroot's deployments share it", vec![bind(var, "/var")]);
+    }
+    step("brief libostree", "it must know how it was booted", state(&options));
+    Ok(plan)
+}
+
+fn overlay(lower: Place, upper: Place, work: Place, to: &str) -> Action {
+    Action::Overlay { lower, upper, work, to: Base::Root.at(to) }
+}
+
+fn private(at: Place, mode: u32) -> Action {
+    Action::Own { at, group: 0, mode }
+}
+
+/// libostree read the stamp until 2023.6, and has read the dictionary since.
+fn state(options: &Options) -> Vec<Action> {
+    let layer = Base::Run.at(TRANSIENT_ETC).to_string();
+    let mut facts = vec![("sysroot-ro", Value::Boolean(options.read_only))];
+    facts.extend(options.transient_etc.then_some(("transient-etc", Value::Text(&layer))));
+    let mut actions = vec![
+        private(Base::Run.at("/ostree/.private"), 0),
+        Action::write("/run/ostree-booted", gvariant::dictionary(&facts)),
+    ];
+    actions.extend(options.read_only.then(|| Action::write("/run/ostree-sysroot-ro.stamp", "")));
+    actions
+}

@@ -4,16 +4,18 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::forecast::Forecast;
 use crate::{Drive, Guest, Image, Initramfs, Kernel, Text, Vm, host, machine};
 
 pub struct Boot {
-    pub(crate) drives: Vec<Drive>,
-    pub(crate) cmdline: OsString,
+    drives: Vec<Drive>,
+    cmdline: OsString,
     initramfs: Initramfs,
     packs_bus_drivers: bool,
+    is_foreseeable: bool,
     start: Start,
     /// The Raspberry Pi's boot mode and partition.
-    pub(crate) pi: Option<(u32, u32)>,
+    pi: Option<(u32, u32)>,
     qemu_arguments: Vec<OsString>,
 }
 
@@ -32,6 +34,7 @@ impl Boot {
             cmdline: cmdline.as_ref().into(),
             initramfs: Initramfs::default(),
             packs_bus_drivers: true,
+            is_foreseeable: true,
             start: Start::Direct,
             pi: None,
             qemu_arguments: Vec::new(),
@@ -100,22 +103,45 @@ impl Boot {
         self
     }
 
-    /// Boots as far as the probe, which must be reached.
+    /// For an outcome that `slotctl explain` cannot know from the disks' headers and the initramfs.
+    pub fn unforeseen(self) -> Self {
+        Self { is_foreseeable: false, ..self }
+    }
+
+    /// Boots as far as the probe, which must be reached as `slotctl explain` foresees.
     #[track_caller]
     pub fn boots(self) -> Guest {
-        self.start().guest()
+        let (vm, forecast) = self.start_with_forecast();
+        let guest = vm.guest();
+        if let Some(forecast) = forecast {
+            forecast.assert_matches_boot(&guest);
+        }
+        guest
     }
 
-    /// The console of a boot that must fail, and end in a reboot.
+    /// The console of a boot that must fail as `slotctl explain` foresees, and end in a reboot.
     #[track_caller]
     pub fn fails(self) -> Text {
-        self.start().failure()
+        let (vm, forecast) = self.start_with_forecast();
+        let console = vm.failure();
+        if let Some(forecast) = forecast {
+            forecast.assert_matches_failure(&console);
+        }
+        console
     }
 
     #[track_caller]
-    pub fn start(mut self) -> Vm {
+    pub fn start(self) -> Vm {
+        self.unforeseen().start_with_forecast().0
+    }
+
+    #[track_caller]
+    fn start_with_forecast(mut self) -> (Vm, Option<Forecast>) {
         let (qemu, files) = self.command();
-        Vm::start(qemu, self.initramfs.kernel.arch(), self.drives, files)
+        let initramfs = files.first().filter(|_| self.is_foreseeable);
+        let forecast =
+            initramfs.map(|initramfs| Forecast::new(&self.drives, &self.cmdline, initramfs, self.pi));
+        (Vm::start(qemu, self.initramfs.kernel.arch(), self.drives, files), forecast)
     }
 
     /// QEMU's command, and the files that must last while it runs. The first is the initramfs, if any.

@@ -5,6 +5,15 @@ use crate::{Arch, Tree, host};
 /// One root serves every test, since each costs a download and a bootstrap.
 const PACKAGES: [&str; 7] = ["systemd", "systemd-sysv", "udev", "dbus", "dmsetup", "cryptsetup-bin", "kmod"];
 
+/// These have no part in a boot's disks, and every process is slow under emulation.
+const IDLE_UNITS: &str = "modprobe@.service getty.target systemd-logind.service systemd-modules-load.service \
+    systemd-sysctl.service systemd-update-utmp.service systemd-update-utmp-runlevel.service dev-hugepages.mount \
+    dev-mqueue.mount sys-kernel-debug.mount sys-kernel-tracing.mount sys-fs-fuse-connections.mount";
+const COLDPLUG_DISKS_ONLY: &str = "\
+[Service]
+ExecStart=
+ExecStart=udevadm trigger --action=add --subsystem-match=block
+";
 const PROBE_UNIT: &str = "\
 [Service]
 ExecStart=/usr/local/sbin/probe
@@ -17,6 +26,13 @@ impl Tree {
     }
 
     pub fn debian_with(arch: Arch, packages: &[&str]) -> Self {
+        Self::stock_debian(arch, packages)
+            .file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
+            .with(&format!("for unit in {IDLE_UNITS}; do ln -s /dev/null etc/systemd/system/$unit; done"))
+    }
+
+    /// With every unit that Debian starts.
+    pub fn stock_debian(arch: Arch, packages: &[&str]) -> Self {
         let archive = host::debian(arch, &[&PACKAGES, packages].concat());
         Self::empty()
             .with(&format!("tar -xpf '{}' --numeric-owner", archive.display()))

@@ -1,6 +1,6 @@
 //! How an image is plugged into the machine.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tempfile::TempDir;
@@ -21,12 +21,14 @@ pub enum Bus {
 pub struct Drive {
     pub(crate) file: PathBuf,
     /// Keeps the file there for as long as the machine may use it.
-    _directory: Arc<TempDir>,
+    _directory: Option<Arc<TempDir>>,
     pub(crate) bus: Bus,
     pub(crate) sector_size: u32,
     /// More for QEMU's `-drive`, each after a comma.
-    pub(crate) options: String,
-    pub(crate) is_plugged: bool,
+    options: String,
+    /// The option that names the image, which a filter moves down.
+    file_key: &'static str,
+    is_plugged: bool,
 }
 
 impl Bus {
@@ -49,12 +51,17 @@ impl From<&Image> for Drive {
 
 impl Drive {
     pub fn new(image: &Image, bus: Bus) -> Self {
+        Self { _directory: Some(image.0.clone()), ..Self::file(&image.path(), bus) }
+    }
+
+    pub fn file(path: &Path, bus: Bus) -> Self {
         Self {
-            file: image.path(),
-            _directory: image.0.clone(),
+            file: path.into(),
+            _directory: None,
             bus,
             sector_size: 512,
             options: String::new(),
+            file_key: "file.filename",
             is_plugged: true,
         }
     }
@@ -67,7 +74,31 @@ impl Drive {
         self.option("readonly=on")
     }
 
-    /// Adds to QEMU's `-drive`, in which the image is `file.filename`.
+    /// Every read fails.
+    pub fn unreadable(self) -> Self {
+        self.failing(&["event=read_aio", "iotype=read"])
+    }
+
+    /// Every write to this sector fails.
+    pub fn unwritable_at(self, sector: u64) -> Self {
+        self.failing(&["event=write_aio", "iotype=write", &format!("sector={sector}")])
+    }
+
+    fn failing(self, rule: &[&str]) -> Self {
+        let rule = rule.iter().map(|part| format!(",file.inject-error.0.{part}")).collect::<String>();
+        Self { file_key: "file.image.filename", ..self }.option(&format!("file.driver=blkdebug{rule}"))
+    }
+
+    /// Records each write and flush in `log`, for a [`WriteLog`](crate::WriteLog).
+    pub fn logged(self, log: &Image) -> Self {
+        let log = format!("log.filename={},log-super-update-interval=1", log.path().display());
+        // The log must see the guest's flushes, but the host's disk need not.
+        self.option(&format!(
+            "driver=blklogwrites,{log},cache=writeback,file.cache.no-flush=on,log.cache.no-flush=on"
+        ))
+    }
+
+    /// Adds to QEMU's `-drive`.
     pub fn option(self, option: &str) -> Self {
         Self { options: format!("{},{option}", self.options), ..self }
     }
@@ -79,9 +110,8 @@ impl Drive {
 
     /// QEMU's arguments for the machine's `index`th drive. Its controller is at PCI slot `0x10 + index`.
     pub(crate) fn arguments(&self, index: usize) -> Vec<String> {
-        let (file, options) = (self.file.display(), &self.options);
-        let backend =
-            format!("if=none,id=drive{index},driver=raw,cache=unsafe,file.filename={file}{options}");
+        let (file_key, file, options) = (self.file_key, self.file.display(), &self.options);
+        let backend = format!("if=none,id=drive{index},driver=raw,cache=unsafe,{file_key}={file}{options}");
         let controller = match self.bus {
             Bus::Virtio | Bus::Nvme => None,
             Bus::Sd => Some("sdhci-pci"),

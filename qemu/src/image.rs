@@ -139,7 +139,7 @@ impl Image {
         self.run(&format!("partx -g -o UUID -n {number} $IMAGE"))
     }
 
-    /// What `veritysetup format` makes with these options, in which `$TREE` is the tree's file.
+    /// What `veritysetup format` makes with these options.
     pub fn verity(&self, options: &str) -> Verity {
         let tree = Self::blank(0);
         let hash = self.format_verity(&tree, options);
@@ -152,7 +152,8 @@ impl Image {
         self.format_verity(self, &format!("--hash-offset {size} --data-blocks {} {options}", size / 4096))
     }
 
-    fn format_verity(&self, tree: &Self, options: &str) -> String {
+    /// Writes the tree to `tree`, which is `$TREE` in the options, and gives the root hash.
+    pub fn format_verity(&self, tree: &Self, options: &str) -> String {
         let tree = tree.path();
         self.run(&format!(
             "TREE={tree:?}; veritysetup format $IMAGE $TREE --root-hash-file hash {options} >&2; cat hash"

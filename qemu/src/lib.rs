@@ -4,6 +4,7 @@
 mod boot;
 mod debian;
 mod drive;
+mod forecast;
 #[path = "../probe/src/frame.rs"]
 mod frame;
 mod guest;
@@ -14,6 +15,7 @@ mod layouts;
 mod machine;
 mod tree;
 mod vm;
+mod write_log;
 
 pub use boot::Boot;
 pub use drive::{Bus, Drive};
@@ -24,3 +26,4 @@ pub use layouts::Ab;
 pub use machine::{Arch, Kernel};
 pub use tree::Tree;
 pub use vm::{Text, Vm};
+pub use write_log::WriteLog;

@@ -103,9 +103,9 @@ debian() {
     private_apt "$1" apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' \
         'Origin: Debian' 'Created-By: Packages' 'Component: main' |
         awk '$3 !~ /backports/' | sort -u >sources.list
-    mmdebstrap --quiet --mode="$mode" --variant="$variant" --architectures="$(debian_arch "$1")" \
+    mmdebstrap --mode="$mode" --variant="$variant" --architectures="$(debian_arch "$1")" \
         --include="${include[*]}" --skip=check/qemu --aptopt=<(apt-config dump Acquire | grep -i proxy) \
         --hook-dir=/usr/share/mmdebstrap/hooks/merged-usr \
         --dpkgopt='path-exclude=/usr/share/'{doc,info,locale,man}'/*' \
-        bookworm root.tar sources.list
+        bookworm root.tar sources.list >log 2>&1 || { cat log && return 1; }
 }

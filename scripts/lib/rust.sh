@@ -98,3 +98,13 @@ build_with() {
     ) 9>target/dist.lock
     [[ ${CARGO_TERM_QUIET-} ]] || say "$dist/$4: $(($(stat -c %s "$dist/$4") / 1024)) KiB"
 }
+
+# check_for TARGET CARGO-ARG...: compiles for a target without linking, so it needs no C library.
+check_for() (
+    local cargo=cargo
+    if ! has_std_for "$1"; then
+        use_std_source || die "no standard library for $1; run: rustup target add $1"
+        cargo=cargo_with_std
+    fi
+    "$cargo" check --locked --target-dir target/static --profile init --target "$@"
+)

@@ -32,6 +32,7 @@ impl Reader {
         Ok(Self::new(file, size))
     }
 
+    #[cfg(any(feature = "ctl", test))]
     pub fn of_bytes(bytes: Vec<u8>) -> Self {
         let size = bytes.len() as u64;
         Self::new(bytes, size)

@@ -105,11 +105,13 @@ fn for_systemd(settings: &Settings, root: &Root, unlocked: &[&str]) -> Vec<Actio
             path: format!("/run/systemd/system-generators/{name}"),
             target: "/dev/null".into(),
         };
-        let skip = |name| {
-            Action::write(format!("{UNITS}/{name}.service.d/slotinit.conf"), format!("[Unit]\n{SKIP}\n"))
+        let drop_in = |name, line| {
+            Action::write(format!("{UNITS}/{name}.service.d/slotinit.conf"), format!("[Unit]\n{line}\n"))
         };
         actions.extend(STOCK_GENERATORS.map(mask));
-        actions.extend(REDUNDANT_UNITS.map(skip));
+        actions.extend(REDUNDANT_UNITS.map(|name| drop_in(name, SKIP)));
+        // Stopping it makes journald let go of the journal. Only a mount from fstab would stop it.
+        actions.push(drop_in("systemd-journal-flush", "Conflicts=shutdown.target"));
     }
     actions
 }

@@ -2,10 +2,17 @@
 
 mod buses;
 mod cmdline;
+mod data;
+mod disks;
 mod failure;
+mod growth;
 mod handover;
 mod modules;
+mod power_cuts;
+mod shell;
 mod slots;
 mod state;
 mod systemd;
+mod untidy;
 mod verity;
+mod watchdog;

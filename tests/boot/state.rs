@@ -103,9 +103,11 @@ fn a_steady_boot_writes_no_file() {
         .file("/srv/app/conf", "1")
         .file("/etc/rpi-image-gen/slot-shared.d/a.conf", "Version=1\nPath=/srv/app");
     let disk = Ab::of(&root).disk();
-    Boot::new(&disk, "slotinit.slot=a").boots().power_off();
-    let guest = Boot::new(&disk, "slotinit.slot=a slotinit.grow=yes").boots();
-    guest.run("sync");
-    // ext4 itself marks the file system as in use, outside its journal.
-    assert_eq!(guest.run("head -1 /proc/fs/jbd2/vda6-8/info | cut -d' ' -f1"), "0");
+    let [first, second] = [(); 2].map(|()| {
+        let guest = Boot::new(&disk, "slotinit.slot=a slotinit.grow=yes").boots();
+        let changes = guest.run("find /persistent | xargs stat -c '%n %i %z'");
+        guest.power_off();
+        changes
+    });
+    assert_eq!(first.says("/persistent/shared/srv/app/conf"), &second);
 }

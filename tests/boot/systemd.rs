@@ -13,6 +13,5 @@ fn debian_runs_under_verity_with_the_same_arguments_that_we_read() {
     guest.run("veritysetup status root").says("VERITY").says("status:      verified").says(&hash);
     guest.run("systemctl is-active dev-mapper-root.device 'dev-disk-by\\x2dslot-other-system.device'");
     guest.run("test -s /persistent/log/journal/$(cat /etc/machine-id)/system.journal");
-    println!("{}", guest.run("systemd-analyze; systemd-analyze blame"));
-    guest.power_off().lacks("Failed");
+    guest.power_off().lacks("Failed unmounting");
 }

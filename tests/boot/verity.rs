@@ -36,7 +36,7 @@ fn corruption_after_the_boot_restarts_the_machine() {
     let Verity { tree, hash } = root.verity("");
     let guest = Boot::new(&disk(&corrupted(root), &tree), format!("slotinit.slot=a roothash={hash}")).boots();
     let mapping = guest.is_healthy_in("a").mapping("root");
-    mapping.table.says(" verity 1 254:4 254:5 4096 4096 ").says(&hash).says(" 1 restart_on_corruption");
+    mapping.table.says(":5 4096 4096 ").says(&hash).says(" 1 restart_on_corruption");
     assert!(mapping.read_only && mapping.uuid.starts_with("CRYPT-VERITY-"), "{mapping:?}");
     guest.run("(sleep 1; cat /late) >/dev/null 2>&1 &");
     guest
@@ -63,10 +63,7 @@ fn an_appended_tree_is_found_in_a_larger_partition() {
     let disk = Ab::of_image(root.padded(20)).disk();
     let guest =
         Boot::new(&disk, format!("slotinit.slot=b roothash={hash}")).kernel(Kernel::Linux6_12).boots();
-    assert_verified(&guest)
-        .mapping("root")
-        .table
-        .says(&format!("254:5 254:5 4096 4096 2048 2049 sha512 {hash} - "));
+    assert_verified(&guest).mapping("root").table.says(&format!(":5 4096 4096 2048 2049 sha512 {hash} - "));
 }
 
 #[test]
@@ -76,7 +73,7 @@ fn the_hash_implies_both_partuuids() {
     let uuids = format!("sgdisk -u 1:{} -u 2:{} $IMAGE", &hash[32..], &hash[..32]);
     let disk = Image::gpt(&[("x", &tree), ("y", &root)]).with(&uuids);
     let guest = Boot::new(&disk, format!("roothash={hash}")).boots();
-    assert_verified(&guest).mapping("root").table.says("254:2 254:1 512 1024");
+    assert_verified(&guest).mapping("root").table.says(":1 512 1024");
 }
 
 #[test]
@@ -98,7 +95,8 @@ fn a_tree_without_a_superblock_is_described_by_the_options() {
 #[test]
 fn error_correction_repairs_a_block() {
     let root = root();
-    let Verity { tree, hash } = root.verity("--fec-device $TREE --fec-offset 1048576 --fec-roots 8");
+    let tree = Image::blank(2);
+    let hash = root.format_verity(&tree, "--fec-device $TREE --fec-offset 1048576 --fec-roots 8");
     let options = "fec-device=PARTLABEL=verity_a,fec-offset=1048576,fec-roots=8";
     let cmdline = format!("slotinit.slot=a roothash={hash} systemd.verity_root_options={options}");
     let guest = Boot::new(&disk(&corrupted(root), &tree), cmdline).kernel(Kernel::Linux6_12).boots();

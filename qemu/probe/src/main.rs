@@ -5,6 +5,7 @@
 
 mod dm;
 mod frame;
+mod sabotage;
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
@@ -31,6 +32,9 @@ const FILES: [&str; 9] = [
 ];
 
 fn main() -> io::Result<()> {
+    if std::env::args_os().next().is_some_and(|name| name == sabotage::NAME) {
+        return sabotage::start_init_without_syncfs();
+    }
     let is_init = process::id() == 1;
     if !is_init {
         Command::new("systemctl").args(["is-system-running", "--wait", "--quiet"]).status()?;

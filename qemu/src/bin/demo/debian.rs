@@ -1,0 +1,60 @@
+//! Debian under dm-verity, on an A/B disk that lasts from one run to the next.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use rig::{Ab, Arch, Boot, Bus, Drive, Kernel, Tree, host};
+
+use crate::say;
+
+const TOUR: [&str; 4] = [
+    "grep booting /run/slotinit/log",
+    "findmnt --real --notruncate -o TARGET,SOURCE,FSTYPE,VFS-OPTIONS",
+    "journalctl --list-boots",
+    "systemctl is-system-running",
+];
+const LOGIN_AS_ROOT: &str = "\
+[Service]
+ExecStart=
+ExecStart=-/sbin/agetty --autologin root --keep-baud 115200 - $TERM
+";
+
+pub fn run(slot: &str, is_interactive: bool) {
+    let (disk, hash) = disk();
+    say(format_args!("Booting slot {slot} of {}", disk.display()));
+    let cmdline = format!("slotinit.slot={slot} roothash={hash}");
+    let boot = |cmdline| Boot::new(Drive::file(&disk, Bus::Virtio), cmdline).kernel(Kernel::Linux6_12);
+    if is_interactive {
+        say("Type poweroff to leave");
+        let (mut qemu, _files) = boot(format!("{cmdline} systemd.mask=probe.service")).command();
+        assert!(qemu.status().unwrap().success());
+        return;
+    }
+    let guest = boot(cmdline).start().guest();
+    for command in TOUR {
+        println!("\n# {command}\n{}", guest.run(command));
+    }
+    println!();
+    say("Powering off");
+    guest.power_off();
+}
+
+/// The disk and its root hash. It is made again when the probe in it has changed.
+fn disk() -> (PathBuf, String) {
+    let directory = host::checkout().join("target/demo");
+    let (disk, hash_file) = (directory.join("disk.img"), directory.join("roothash"));
+    let time = |path: &Path| path.metadata().and_then(|found| found.modified()).ok();
+    if !disk.exists() || time(&hash_file) < time(&host::program("probe", Arch::X86_64)) {
+        let root = Tree::stock_debian(Arch::X86_64, &[])
+            .file("/etc/systemd/system/serial-getty@.service.d/root.conf", LOGIN_AS_ROOT)
+            .with("mkdir -p boot/firmware bootfs");
+        say("Making the disk: six partitions, with erofs under dm-verity in both slots");
+        let system = root.erofs();
+        let hash = system.append_verity("");
+        fs::create_dir_all(&directory).unwrap();
+        let made = Ab::of_image(system).with_data(Tree::empty().ext4("PERSISTENT", 512)).disk();
+        made.run(&format!("cp --sparse=always $IMAGE {disk:?}"));
+        fs::write(&hash_file, hash).unwrap();
+    }
+    (disk, fs::read_to_string(hash_file).unwrap())
+}

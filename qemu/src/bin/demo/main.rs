@@ -1,0 +1,30 @@
+//! What `scripts/demo` runs, once the tools are there.
+
+mod debian;
+
+use std::fmt::Display;
+
+fn main() {
+    let mut arguments = std::env::args().skip(1);
+    let (mut slot, mut is_interactive) = ("a".to_owned(), false);
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--slot" => slot = arguments.next().unwrap_or_default(),
+            "--interactive" => is_interactive = true,
+            _ => refuse(format_args!("unknown option {argument}")),
+        }
+    }
+    if !matches!(slot.as_str(), "a" | "b") {
+        refuse("--slot takes a or b");
+    }
+    debian::run(&slot, is_interactive);
+}
+
+fn say(progress: impl Display) {
+    eprintln!("==> {progress}");
+}
+
+fn refuse(fault: impl Display) -> ! {
+    eprintln!("demo: {fault}: see --help");
+    std::process::exit(2)
+}

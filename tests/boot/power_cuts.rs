@@ -1,0 +1,171 @@
+//! The power fails in the middle of each piece of work that writes, and the next boot finishes it.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use rig::{Ab, Arch, Boot, Drive, Guest, Image, Initramfs, Tree, WriteLog, host};
+
+use crate::growth::encrypted_data_disk;
+
+const PIECES_OF_WORK: usize = 5;
+const CMDLINE: &str = "slotinit.slot=a";
+const SHARED: (&str, &str) = ("/etc/rpi-image-gen/slot-shared.d/app.conf", "Version=1\nPath=/srv/app\n");
+
+struct Work {
+    disk: Image,
+    initramfs: Image,
+    /// Asserts that the work is whole, and that nothing was lost.
+    check: Box<dyn Fn(&Guest)>,
+}
+
+impl Work {
+    fn new(disk: Image, config: &str, check: impl Fn(&Guest) + 'static) -> Self {
+        let mut initramfs = Initramfs {
+            modules: vec!["virtio_pci,virtio_blk,erofs,ext4,dm-crypt".into()],
+            ..Default::default()
+        };
+        initramfs.add_file("/etc/slotinit.conf", config);
+        initramfs.add_file("/without-syncfs", std::fs::read(host::program("probe", Arch::X86_64)).unwrap());
+        initramfs.add_file("/key", Image::KEY);
+        initramfs.files = initramfs.files.map(|files| files.with("chmod +x without-syncfs"));
+        initramfs.arguments.extend(config.contains("format").then(|| "--add-program=mke2fs".into()));
+        Self { disk, initramfs: initramfs.build(), check: Box::new(check) }
+    }
+
+    fn boot(&self, drive: impl Into<Drive>, words: &str) -> Guest {
+        Boot::new(drive, format!("{CMDLINE} {words}")).initramfs(&self.initramfs.path()).start().guest()
+    }
+
+    /// The writes of a boot that does all of the work.
+    fn record(&self, words: &str) -> WriteLog {
+        let log = Image::blank(0);
+        self.boot(Drive::from(&self.disk.clone()).logged(&log), words).is_healthy_in("a");
+        WriteLog::read(&log)
+    }
+
+    fn recover(&self, log: &WriteLog, flushes: usize, seed: u64) {
+        let guest = self.boot(&log.cut(&self.disk, flushes, seed), "");
+        (self.check)(guest.is_healthy_in("a"));
+        guest.run("find /persistent -name '.slotinit-*'; dmesg").lacks(".slotinit-").lacks("EXT4-fs error");
+    }
+
+    /// The cuts are spread evenly over the flushes of the work, all before its last.
+    fn survives_cuts(&self, name: &str) {
+        let cuts = std::env::var("POWER_CUTS").map_or(20, |count| count.parse().unwrap()) / PIECES_OF_WORK;
+        let log = self.record("");
+        assert!(log.flushes() > 4, "mounting alone would flush that often");
+        for cut in 0..cuts {
+            let flushes = (2 * cut + 1) * log.flushes() / (2 * cuts);
+            println!("{name}: cut {cut}, after {flushes} of {} flushes", log.flushes());
+            self.recover(&log, flushes, cut as u64);
+        }
+    }
+}
+
+/// Twelve files of up to 200 KiB, whose every line says `version`.
+fn files(directory: &str, version: &str) -> String {
+    format!(
+        "mkdir -p {directory}/sub; for n in 1 2 3 4 5 6; do seq -f '{version} %g' $((n * n * 500)) | tee {directory}/$n >{directory}/sub/$n; done"
+    )
+}
+
+fn checksums(directory: &str) -> String {
+    format!("cd {directory}; find . -type f | sort | xargs md5sum")
+}
+
+fn seeding() -> Work {
+    let root = Tree::probe().with(&files("var/lib", "var")).with(&files("home/user", "home"));
+    let expected = [root.run(&checksums("var/lib")), root.run(&checksums("home"))];
+    let data = Tree::empty().file("/precious", "kept").ext4("PERSISTENT", 32);
+    Work::new(Ab::of(&root).with_data(data).disk(), "", move |guest| {
+        assert_eq!([guest.run(&checksums("/var/lib")), guest.run(&checksums("/home"))], expected);
+        assert_eq!(guest.run("cat /persistent/precious; wc -c </etc/machine-id"), "kept33");
+    })
+}
+
+/// A disk that has booted `root` once, and then run `script`.
+fn in_use(root: &Tree, script: &str) -> Image {
+    let disk = Ab::of_image(root.erofs().padded(16)).disk();
+    let guest = Boot::new(&disk, CMDLINE).boots();
+    guest.run(script);
+    guest.power_off();
+    disk
+}
+
+#[test]
+fn during_seeding() {
+    seeding().survives_cuts("seeding");
+}
+
+#[test]
+fn the_rig_notices_a_missing_sync() {
+    let work = seeding();
+    let log = work.record("rdinit=/without-syncfs");
+    let outcome = catch_unwind(AssertUnwindSafe(|| work.recover(&log, log.flushes() - 1, 0)));
+    let empty_file = "d41d8cd98f00b204e9800998ecf8427e";
+    assert!(outcome.unwrap_err().downcast::<String>().unwrap().contains(empty_file));
+}
+
+#[test]
+fn during_a_push() {
+    let root = Tree::probe().file(SHARED.0, SHARED.1).with(&files("srv/app", "old"));
+    let disk = in_use(
+        &root,
+        "cd /srv/app; echo one >2; echo two >sub/5; echo three >../../persistent/shared/srv/app/own",
+    );
+    let root =
+        root.with(&files("srv/app", "new")).with("rm srv/app/3; mkdir srv/app/3; echo inner >srv/app/3/file");
+    disk.flash(4, &root.erofs());
+    let expected = root.file("/srv/app/own", "three\n").run(&checksums("srv/app"));
+    let check = move |guest: &Guest| {
+        assert_eq!(guest.run(&checksums("/srv/app")), expected);
+        assert_eq!(
+            guest.run("cd /persistent/slotinit/replaced/srv/app; cat 2 sub/5; find . -type f | wc -l"),
+            "one\ntwo\n3"
+        );
+    };
+    Work::new(disk, "", check).survives_cuts("push");
+}
+
+#[test]
+fn during_a_reset() {
+    let root = Tree::probe().with(&files("var/lib", "factory"));
+    let wear = format!(
+        "{}; {}; cd /persistent; echo kept >serial; touch factory-reset",
+        files("/var/lib", "used"),
+        files("/home", "used")
+    );
+    let expected = root.run(&checksums("var/lib"));
+    let check = move |guest: &Guest| {
+        assert_eq!(guest.run(&checksums("/var/lib")), expected);
+        assert_eq!(
+            guest.run("ls /home; cat /persistent/serial; test ! -e /persistent/factory-reset"),
+            "kept"
+        );
+    };
+    Work::new(in_use(&root, &wear), "reset_keep = serial", check).survives_cuts("reset");
+}
+
+#[test]
+fn during_growth() {
+    // With nothing to seed, every write is for the growth.
+    let data = Tree::empty()
+        .with(&files("home", "kept"))
+        .with("mkdir -p log/journal slots/system_a/var/log/journal");
+    let data = data.file("/common/etc/machine-id", "1".repeat(32));
+    let expected = data.run(&checksums("home"));
+    let disk = encrypted_data_disk(&data.ext4("PERSISTENT", 32)).padded(400);
+    let uuid = disk.partition(3).run("cryptsetup luksUUID $IMAGE");
+    let config = format!("grow = yes\ncmdline = rd.luks.name={uuid}=userdata_crypt rd.luks.key=/key");
+    let check = move |guest: &Guest| {
+        assert_eq!(guest.run(&checksums("/home")), expected);
+        assert!(crate::growth::data_mebibytes(guest) > 350);
+    };
+    Work::new(disk, &config, check).survives_cuts("growth");
+}
+
+#[test]
+fn during_formatting() {
+    let disk = Ab::probe().with_data(Image::blank(32)).disk();
+    let check = |guest: &Guest| assert_eq!(guest.mount("/var").source, "/dev/vda6");
+    Work::new(disk, "format = yes", check).survives_cuts("formatting");
+}

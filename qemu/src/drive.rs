@@ -94,7 +94,7 @@ impl Drive {
         let log = format!("log.filename={},log-super-update-interval=1", log.path().display());
         // The log must see the guest's flushes, but the host's disk need not.
         self.option(&format!(
-            "driver=blklogwrites,{log},cache=writeback,file.cache.no-flush=on,log.cache.no-flush=on"
+            "driver=blklogwrites,{log},cache.no-flush=off,file.cache.no-flush=on,log.cache.no-flush=on"
         ))
     }
 
@@ -111,7 +111,7 @@ impl Drive {
     /// QEMU's arguments for the machine's `index`th drive. Its controller is at PCI slot `0x10 + index`.
     pub(crate) fn arguments(&self, index: usize) -> Vec<String> {
         let (file_key, file, options) = (self.file_key, self.file.display(), &self.options);
-        let backend = format!("if=none,id=drive{index},driver=raw,cache=unsafe,{file_key}={file}{options}");
+        let backend = format!("if=none,id=drive{index},driver=raw,cache.no-flush=on,{file_key}={file}{options}");
         let controller = match self.bus {
             Bus::Virtio | Bus::Nvme => None,
             Bus::Sd => Some("sdhci-pci"),

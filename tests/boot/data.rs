@@ -42,14 +42,12 @@ fn missing_data_goes_to_ram_unless_that_is_forbidden() {
 
 #[test]
 fn unmountable_data_is_left_untouched() {
-    let disk = edited("clri <2>");
-    // The kernel notes the error in the superblock.
-    let past_superblock = || disk.partition(6).run("tail -c +4097 $IMAGE | cksum");
-    let before = past_superblock();
+    let disk = edited("feature FEATURE_I31");
+    let before = disk.checksum();
     let guest = Boot::new(&disk, "slotinit.slot=a").boots();
     assert_in_ram(&guest, "cannot mount the data");
     guest.power_off();
-    assert_eq!(past_superblock(), before);
+    assert_eq!(disk.checksum(), before);
 }
 
 #[test]
@@ -63,7 +61,7 @@ fn a_read_only_disk_boots_in_ram() {
 #[test]
 fn on_a_full_partition_only_what_cannot_be_made_goes_to_ram() {
     let fill_blocks = "cat /dev/zero >/home/big; sync; cat /dev/zero >>/home/big";
-    let fill_inodes = "seq -f /home/%g 200 | xargs touch";
+    let fill_inodes = "cd /home; seq 200 | xargs touch";
     for fill in [fill_blocks, fill_inodes] {
         let disk = ab().with_data(Tree::empty().image("mke2fs -q -t ext4 -b 4096 -N 64 $IMAGE 16M")).disk();
         let first = Boot::new(&disk, "slotinit.slot=a").boots();

@@ -91,7 +91,7 @@ fn an_unrelated_bad_disk_costs_one_line_at_most() {
     let boot =
         Boot::new(&noise, "slotinit.slot=a").drive(failing).drive(no_medium).drive(&Ab::probe().disk());
     let guest = boot.unforeseen().boots();
-    guest.is_healthy_in("a").log.says("vdb: ").says("Input/output error");
+    guest.is_healthy_in("a").log.says("vdb: ").says("I/O error");
     for disk in ["vda", "vdb", "sda"] {
         assert!(guest.log.matches(disk).count() <= 1, "{}", guest.log);
     }

@@ -71,7 +71,8 @@ fn only_a_blank_partition_is_formatted_and_only_on_request() {
 
     let blank = Ab::probe().with_data(Image::blank(32)).disk();
     boot(&blank, "").degraded().says("vda6 is blank");
-    boot(&blank, "format = yes").is_healthy_in("a").run("blkid /dev/vda6").says("LABEL=\"PERSISTENT\"");
+    boot(&blank, "format = yes").is_healthy_in("a");
+    assert_eq!(blank.partition(6).run("e2label $IMAGE"), "PERSISTENT");
 }
 
 #[test]

@@ -64,7 +64,7 @@ impl Work {
 /// Twelve files of up to 200 KiB, whose every line says `version`.
 fn files(directory: &str, version: &str) -> String {
     format!(
-        "mkdir -p {directory}/sub; for n in 1 2 3 4 5 6; do seq -f '{version} %g' $((n * n * 500)) | tee {directory}/$n >{directory}/sub/$n; done"
+        "mkdir -p {directory}/sub; for n in 1 2 3 4 5 6; do seq $((n * n * 500)) | sed 's/^/{version} /' | tee {directory}/$n >{directory}/sub/$n; done"
     )
 }
 

@@ -100,8 +100,12 @@ impl Settings {
             "watchdog" => self.watchdog = Some(seconds(value)?).filter(|&seconds| seconds > 0),
             "write_protect" => self.write_protect = boolean(value)?,
             "log" => self.debug = choice(value, &[("info", false), ("debug", true)])?,
-            "break" if value == "panic" => self.drill = true,
-            "break" => self.breaks.push(choice(value, &Stage::ALL.map(|stage| (stage.name(), stage)))?),
+            "break" => {
+                let stages = Stage::ALL.map(|stage| (stage.name(), Some(stage)));
+                let stage = choice(value, &[&stages[..], &[("panic", None)]].concat())?;
+                self.breaks.extend(stage);
+                self.drill |= stage.is_none();
+            }
             "data" if value.eq_ignore_ascii_case("none") => data.device = DataDevice::None,
             "data" => data.device = DataDevice::Named(Device::parse(value)?),
             "data_mount" => data.mount_point = Some(value::path(value)?),

@@ -181,3 +181,29 @@ fn any_words_give_settings_or_an_error_with_advice() {
         }
     });
 }
+
+#[test]
+fn the_manual_lists_every_key_with_values_that_it_takes() {
+    let manual = include_str!("../../docs/settings.md");
+    let table = manual.split("\n## ").find(|section| section.starts_with("Keys")).unwrap();
+    let quoted = |cell: &'static str| cell.split('`').skip(1).step_by(2);
+    let mut listed = Vec::new();
+    for row in table.lines().filter(|line| line.starts_with("| `")) {
+        let cells = Vec::from_iter(row.split('|'));
+        for key in quoted(cells[1]) {
+            listed.push(key);
+            for value in quoted(cells[2]) {
+                assert_eq!(load(&format!("{key} = {value}"), "").unwrap().warnings, [""; 0]);
+            }
+            let choices = Vec::from_iter(quoted(cells[2])).join(", ");
+            if cells[2].trim().starts_with('`') && key != "bind" {
+                let offered = load(&format!("{key} = ?"), "").unwrap_err().to_string();
+                assert!(offered.ends_with(&format!("use one of: {choices}")), "{offered}");
+            }
+        }
+    }
+    let mut keys = [keys::KEYS, keys::CONFIG_ONLY_KEYS].concat();
+    keys.sort_unstable();
+    listed.sort_unstable();
+    assert_eq!(listed, keys);
+}

@@ -111,7 +111,8 @@ impl Drive {
     /// QEMU's arguments for the machine's `index`th drive. Its controller is at PCI slot `0x10 + index`.
     pub(crate) fn arguments(&self, index: usize) -> Vec<String> {
         let (file_key, file, options) = (self.file_key, self.file.display(), &self.options);
-        let backend = format!("if=none,id=drive{index},driver=raw,cache.no-flush=on,{file_key}={file}{options}");
+        let backend =
+            format!("if=none,id=drive{index},driver=raw,cache.no-flush=on,{file_key}={file}{options}");
         let controller = match self.bus {
             Bus::Virtio | Bus::Nvme => None,
             Bus::Sd => Some("sdhci-pci"),

@@ -7,6 +7,7 @@ mod disks;
 mod failure;
 mod growth;
 mod handover;
+mod install;
 mod modules;
 mod power_cuts;
 mod shell;

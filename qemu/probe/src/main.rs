@@ -3,9 +3,9 @@
 //!
 //! It talks on a serial port of its own, so that no console message can cut into a report.
 
-mod dm;
 mod frame;
 mod sabotage;
+mod sys;
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
@@ -60,7 +60,7 @@ fn facts() -> io::Result<Vec<(&'static str, Vec<u8>)>> {
             facts.push(("fd", [entry.file_name().as_bytes(), target.as_os_str().as_bytes()].join(&b' ')));
         }
     }
-    facts.extend(dm::tables()?.into_iter().map(|table| ("dm", table.into_bytes())));
+    facts.extend(sys::dm::tables()?.into_iter().map(|table| ("dm", table.into_bytes())));
     Ok(facts)
 }
 

@@ -38,7 +38,6 @@ fn table(name: &str) -> io::Result<String> {
     Ok(lines)
 }
 
-#[allow(unsafe_code)]
 fn ask(name: &str) -> io::Result<Buffer> {
     let mut buffer: Buffer = [0; size_of::<Buffer>()];
     for (at, value) in [(0, 4), (12, size_of::<Buffer>() as u32), (16, HEADER_SIZE as u32), (28, WANT_TABLE)]

@@ -1,0 +1,5 @@
+//! One file per kernel interface. All `unsafe` is here.
+
+#![allow(unsafe_code)]
+
+pub mod dm;

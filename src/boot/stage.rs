@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::devices;
 use crate::error::{Context, Error, Result};
-use crate::plan::{Base, Mount, MountFlags, Place, is_within};
+use crate::plan::{Base, HELD_DATA, Mount, MountFlags, Place, is_within};
 use crate::sys::directory::Directory;
 use crate::sys::mount;
 
@@ -41,6 +41,7 @@ pub fn detach_parts() {
 
 pub fn detach_all() {
     while mount::detach(directory(Base::Root)).is_ok() {}
+    let _ = mount::detach(&format!("{}{HELD_DATA}", directory(Base::Run)));
     detach_parts();
 }
 

@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::files::Node;
 use crate::format::digest::Algorithm;
 use crate::format::hex;
-use crate::plan::{Action, Base, Place, Plan, Step, is_within};
+use crate::plan::{Action, Base, HELD_DATA, Place, Plan, Step, is_within};
 use crate::settings::{DataDevice, Upper};
 
 const JOURNAL: &str = "/var/log/journal";
@@ -148,11 +148,23 @@ impl<'a> State<'a> {
         self.share();
         let mut plan = std::mem::take(&mut self.skipped);
         plan.extend(self.parents_first(root_is_writable));
+        plan.extend(self.last_mount(root_is_writable));
         plan.push(self.machine_id(root_is_writable || settings.etc_overlay.is_some()));
         if matches!(image.follow("/etc/selinux/config"), Ok(Some(_))) {
             plan.push(Step::new("list new paths", "the image uses SELinux", vec![Action::Relabel]).or_warn());
         }
         plan
+    }
+
+    /// A stored layer keeps the data partition open to the end. A mount that outlasts systemd's
+    /// units lets its last stage make the partition read-only, and so clean.
+    fn last_mount(&self, root_is_writable: bool) -> Option<Step> {
+        let Mounted { settings, store, .. } = *self.mounted;
+        let layers = [settings.overlay.filter(|_| root_is_writable), settings.etc_overlay];
+        (store == Base::Data && layers.contains(&Some(Upper::Data))).then(|| {
+            let bind = Action::Bind { from: store.top(), to: Base::Run.at(HELD_DATA) };
+            Step::new("hold the data for the shutdown", "an overlay keeps it open", vec![bind]).or_warn()
+        })
     }
 
     fn share(&mut self) {

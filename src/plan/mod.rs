@@ -12,6 +12,9 @@ use crate::error::Error;
 use crate::format::table::{Partition, Patch};
 use crate::settings::Repair;
 
+/// In [`Base::Run`], where systemd unmounts nothing.
+pub const HELD_DATA: &str = "/initramfs/data";
+
 pub type Plan = Vec<Step>;
 
 /// Actions that succeed or fail together.

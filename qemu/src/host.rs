@@ -72,6 +72,11 @@ pub fn packages(arch: Arch, names: &[&str]) -> PathBuf {
     script("fetch", &[&["packages", arch.name()], names].concat()).into()
 }
 
+/// As [`packages`], with the libraries that they depend on.
+pub fn programs(arch: Arch, names: &[&str]) -> PathBuf {
+    script("fetch", &[&["programs", arch.name()], names].concat()).into()
+}
+
 pub fn busybox(arch: Arch) -> PathBuf {
     packages(arch, &["busybox-static"]).join("bin/busybox")
 }

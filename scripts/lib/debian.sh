@@ -67,6 +67,14 @@ packages() {
     unpack_downloads
 }
 
+# Recipe. programs ARCH PACKAGE...: their files, with those of the libraries that they depend on.
+programs() {
+    local plan libraries
+    plan=$(private_apt "$1" apt-get --simulate --no-install-recommends install "${@:2}")
+    mapfile -t libraries < <(awk '$1 == "Inst" && $2 ~ /^z?lib/ { print $2 }' <<<"$plan")
+    packages "$@" "${libraries[@]}"
+}
+
 # Recipe. kernel ARCH META-PACKAGE: `image`, which QEMU starts quickest, `vmlinuz` and `modules`.
 kernel() {
     local package release offset

@@ -1,6 +1,7 @@
 //! What `scripts/demo` runs, once the tools are there.
 
 mod debian;
+mod rollback;
 
 use std::fmt::Display;
 
@@ -10,6 +11,8 @@ fn main() {
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--slot" => slot = arguments.next().unwrap_or_default(),
+            "--rollback" if std::env::args().len() == 2 => return rollback::run(),
+            "--rollback" => refuse("--rollback goes with no other option"),
             "--interactive" => is_interactive = true,
             _ => refuse(format_args!("unknown option {argument}")),
         }

@@ -7,7 +7,7 @@ use super::hardware::Hardware;
 use super::loader::Loader;
 use super::mapper::Mapper;
 use super::stage::{self, Staging};
-use super::{checker, devices, machine_id, shell, tree, watchdog};
+use super::{checker, devices, emmc, machine_id, shell, tree, watchdog};
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 #[cfg(feature = "luks")]
@@ -75,6 +75,7 @@ impl<'a> Executor<'a> {
             #[cfg(feature = "luks")]
             Action::Unlock(unlock) => super::unlock::open(unlock, &mut self.mapper),
             Action::Protect { device } => devices::protect(device),
+            Action::WriteProtect { disk, size } => emmc::write_protect(disk, *size),
             Action::Patch { device, patches } => devices::patch(device, patches),
 
             Action::AdvanceClock { created, last_used } => checker::advance_clock(*created, *last_used),

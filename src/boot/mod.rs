@@ -5,6 +5,7 @@ mod checker;
 mod controllers;
 mod devices;
 mod early;
+mod emmc;
 mod executor;
 mod failure;
 mod firmware;

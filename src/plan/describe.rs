@@ -53,6 +53,7 @@ impl Display for Action {
                 )
             }
             Self::Protect { device } => write!(f, "make {device} read-only"),
+            Self::WriteProtect { disk, size } => write!(f, "write-protect the first {size} bytes of {disk}"),
             Self::Patch { device, .. } => write!(f, "write to {device}"),
             Self::AdvanceClock { .. } => f.write_str("move the clock forward if it is unset"),
             Self::Check { program, device, .. } => write!(f, "check {device} with {program}"),

@@ -62,6 +62,11 @@ pub enum Action {
     Protect {
         device: String,
     },
+    /// Has an eMMC itself refuse writes to its first `size` bytes, until it loses power.
+    WriteProtect {
+        disk: String,
+        size: u32,
+    },
     Patch {
         device: String,
         patches: Vec<Patch>,

@@ -18,7 +18,7 @@ use crate::plan::{Action, Base, Step};
 use crate::settings::{DataDevice, Settings, Stage};
 use crate::volume::boot_disk::Firmware;
 use crate::volume::vault::Vault;
-use crate::volume::{Disk, Drives, Volume};
+use crate::volume::{Disk, Drives, Volume, write_protection};
 
 /// What the sequence acts on.
 pub trait Machine {
@@ -80,6 +80,7 @@ impl<'a> Sequence<'a> {
 
         self.machine.reach(Stage::Data);
         let (data, store) = self.mount_data(&root, rules)?;
+        self.protect_table(&root)?;
         self.compose(&root, rules, store)?;
         self.announce(&root, data.as_ref())?;
 
@@ -133,6 +134,12 @@ impl<'a> Sequence<'a> {
             Err(error) => self.degrade(error.about(&"no data partition")).map(|()| Base::Ram)?,
         };
         Ok((found.ok(), store))
+    }
+
+    /// Only once the data has grown, which changes the table.
+    fn protect_table(&mut self, root: &Root) -> Result<()> {
+        let drive = self.drives.holding(&root.volume)?;
+        self.perform(self.settings.write_protect.then(|| write_protection::plan(drive)).as_slice())
     }
 
     fn compose(&mut self, root: &Root, rules: &Rules, store: Base) -> Result<()> {

@@ -11,6 +11,7 @@ pub mod entry;
 #[cfg(feature = "luks")]
 pub mod keyring;
 pub mod kmsg;
+pub mod mmc;
 pub mod mount;
 pub mod power;
 pub mod process;

@@ -10,6 +10,7 @@ mod logical;
 pub mod slot;
 pub mod vault;
 pub mod verity;
+pub mod write_protection;
 
 use std::cell::OnceCell;
 use std::rc::Rc;

@@ -4,6 +4,7 @@ mod buses;
 mod cmdline;
 mod data;
 mod disks;
+mod emmc;
 mod failure;
 mod growth;
 mod handover;

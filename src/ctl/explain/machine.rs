@@ -81,6 +81,9 @@ impl<'a> Images<'a> {
             Action::TryVerity(_) => {
                 self.doubt("the root hash: only the kernel can compute or repair this tree")
             }
+            Action::WriteProtect { disk, .. } => {
+                self.doubt(&format!("that {disk} is an eMMC that can protect its table"))
+            }
             Action::Check { program, device, .. } => self.doubt(&format!("what {program} finds on {device}")),
             _ if self.rootfs.is_none() && needs_image_files(action) => {
                 self.mark(|step| step.is_checked = false)

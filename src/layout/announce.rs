@@ -50,8 +50,8 @@ pub fn devices(settings: &Settings, root: &Root, drive: &Drive, data: Option<&Rc
     named
 }
 
-/// `unlocked` names the LUKS mappings that are open.
-pub fn plan(settings: &Settings, root: &Root, named: &[Named], unlocked: &[&str]) -> Plan {
+/// `settled` names the LUKS mappings that systemd must not try to open.
+pub fn plan(settings: &Settings, root: &Root, named: &[Named], settled: &[&str]) -> Plan {
     let mut plan = Plan::new();
     let mut links = Vec::new();
     let mut rules = String::new();
@@ -71,7 +71,7 @@ pub fn plan(settings: &Settings, root: &Root, named: &[Named], unlocked: &[&str]
         plan.push(Step::new("link the slots", "the image finds its devices there", links).or_warn());
     }
 
-    let actions = for_systemd(settings, root, unlocked);
+    let actions = for_systemd(settings, root, settled);
     if !actions.is_empty() {
         plan.push(Step::new("brief systemd", "it must not do our work again", actions).or_warn());
     }
@@ -83,7 +83,7 @@ fn is_plain_word(link: &str) -> bool {
     link.chars().all(|c| c.is_ascii_alphanumeric() || "/_-".contains(c))
 }
 
-fn for_systemd(settings: &Settings, root: &Root, unlocked: &[&str]) -> Vec<Action> {
+fn for_systemd(settings: &Settings, root: &Root, settled: &[&str]) -> Vec<Action> {
     // A generated unit is bound to devices that may have other names here, and a drop-in cannot
     // take a dependency away. A whole unit in /run outranks it.
     let stand_in = |unit: String| {
@@ -94,7 +94,7 @@ fn for_systemd(settings: &Settings, root: &Root, unlocked: &[&str]) -> Vec<Actio
     let mut actions = Vec::new();
     actions.extend(settings.systemd_sees_roothash.then(|| stand_in("systemd-veritysetup@root".into())));
     actions.extend(
-        unlocked.iter().map(|name| stand_in(format!("systemd-cryptsetup@{}", name.replace('-', "\\x2d")))),
+        settled.iter().map(|name| stand_in(format!("systemd-cryptsetup@{}", name.replace('-', "\\x2d")))),
     );
     if root.slot.is_some() || root.verified.is_some() {
         // systemd-fsck-root takes this to mean that the root has been seen to.

@@ -154,7 +154,7 @@ impl<'a> Sequence<'a> {
         self.report
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
-        let unlocked: Vec<&str> = self.vault.opened().map(|luks| luks.name.as_str()).collect();
-        self.perform(&announce::plan(self.settings, root, &named, &unlocked))
+        let settled: Vec<&str> = self.vault.settled().map(|luks| luks.name.as_str()).collect();
+        self.perform(&announce::plan(self.settings, root, &named, &settled))
     }
 }

@@ -41,8 +41,25 @@ impl<'a> Vault<'a> {
         self.attempts.iter().find(|(tried, _)| tried.name == luks.name).map(|(_, outcome)| outcome)
     }
 
-    pub fn opened(&self) -> impl Iterator<Item = &'a Luks> {
-        self.attempts.iter().filter(|(_, outcome)| outcome.is_ok()).map(|(luks, _)| *luks)
+    /// Those that are open, and those that were ours to open. systemd knows no `keyscript=`, and
+    /// would wait for ever at a prompt for one that stayed shut.
+    pub fn settled(&self) -> impl Iterator<Item = &'a Luks> {
+        self.settings.luks.iter().filter(|luks| match self.attempt(luks) {
+            Some(Ok(())) => true,
+            attempt => {
+                luks.unsupported.is_none() && (self.is_named(luks) || (luks.always && attempt.is_some()))
+            }
+        })
+    }
+
+    /// Whether the settings alone show that a boot opens it.
+    #[cfg(feature = "ctl")]
+    pub fn is_for_the_boot(&self, luks: &Luks) -> bool {
+        self.is_named(luks) || (luks.always && !luks.only_by_name)
+    }
+
+    fn is_named(&self, luks: &Luks) -> bool {
+        self.holds_root(luks) || self.holds_data(luks)
     }
 
     fn holds_slot(&self, luks: &Luks, slot: Slot) -> bool {
@@ -70,7 +87,7 @@ impl<'a> Vault<'a> {
     pub fn next(&self, drives: &[&Drive], need: Need) -> Result<Option<(&'a Luks, Rc<Volume>)>> {
         let mut fallback = None;
         for luks in self.settings.luks.iter().filter(|luks| self.attempt(luks).is_none()) {
-            let is_named = self.holds_root(luks) || self.holds_data(luks);
+            let is_named = self.is_named(luks);
             let is_out_of_reach = need == Need::Elsewhere && matches!(luks.device, Device::BySlot(_));
             if (luks.only_by_name && !is_named) || is_out_of_reach {
                 continue;

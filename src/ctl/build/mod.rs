@@ -16,8 +16,9 @@ use super::archive::compression::Compression;
 use super::{output, replace};
 use crate::error::{Context, Result};
 use crate::files::Directory;
-use crate::settings::CONFIG;
+use crate::settings::{CONFIG, CRYPTTAB};
 use image::Image;
+use needs::Crypttab;
 use programs::Libraries;
 
 pub use shell::DEBUG_SHELL;
@@ -127,10 +128,11 @@ fn assemble(args: &Args) -> Result<Image> {
     if let Some(busybox) = &args.debug_shell {
         shell::add(&mut image, root, busybox)?;
     }
+    let crypttab = if image.has(CRYPTTAB) { Crypttab::Initramfs } else { Crypttab::System };
     if let Some(rootfs) = &rootfs {
         rootfs::add(&mut image, rootfs)?;
     }
-    needs::meet(&mut image, rootfs.as_ref())?;
+    needs::meet(&mut image, rootfs.as_ref(), crypttab)?;
     modules::add(&mut image, args.modules_dir.as_deref(), rootfs.as_ref(), &args.modules)?;
     Ok(image)
 }

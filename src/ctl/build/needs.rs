@@ -9,16 +9,34 @@ use crate::ctl::output;
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 use crate::settings::{CONFIG, CRYPTTAB, Layout, Luks, OnFailure, SLOT_MAP, Settings};
+use crate::volume::vault::Vault;
 
 /// The data partition's file system maker, under the names that the init tries.
 const MAKERS: [&str; 2] = ["mkfs.ext4", "mke2fs"];
 
+/// What the packed crypttab was written for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Crypttab {
+    Initramfs,
+    /// It also lists volumes that the real system opens, with keys that an encrypted root keeps secret.
+    System,
+}
+
 /// Packs from `rootfs` what the settings name, and fails where that would wait for a boot.
-pub fn meet(image: &mut Image, rootfs: Option<&Directory>) -> Result<()> {
+pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -> Result<()> {
     let settings = load(image).map_err(|error| name_sources(image, &error))?;
     // The init refuses the others if a boot needs them. Most are the real system's own, such as swap.
     for luks in settings.luks.iter().filter(|luks| luks.unsupported.is_none()) {
-        add_key(image, rootfs, luks)?;
+        if crypttab == Crypttab::Initramfs || Vault::new(&settings).is_for_the_boot(luks) {
+            add_key(image, rootfs, luks)?;
+        } else if luks.keyscript.as_ref().or(luks.key_file.as_ref()).is_none_or(|source| image.has(source)) {
+            add_key(image, None, luks)?;
+        } else {
+            output::note(
+                error!(Missing, "{} is left to the real system, so its key is not packed", luks.name)
+                    .advice("if the boot needs that volume, add `initramfs` to its options in crypttab"),
+            );
+        }
     }
     if let Some(rootfs) = rootfs.filter(|_| settings.data.format) {
         rootfs::add_first_program(image, rootfs, &MAKERS)?;

@@ -31,7 +31,7 @@ fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
     desk.write("root/boot/slot.map", MAP);
     desk.write(
         "root/etc/crypttab",
-        "os LABEL=OS none luks,keyscript=otp\nswap /dev/sda9 /dev/urandom swap\n",
+        "os LABEL=OS none luks,initramfs,keyscript=otp\nswap /dev/sda9 /dev/urandom swap\n",
     );
     desk.write("root/etc/ostree/prepare-root.conf", "");
     for program in ["lib/cryptsetup/scripts/otp", "sbin/e2fsck", "sbin/mke2fs"] {
@@ -65,7 +65,7 @@ fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
 #[test]
 fn an_image_with_a_key_is_private() {
     let desk = desk();
-    desk.write("root/etc/crypttab", "data LABEL=DATA /etc/secret luks\n");
+    desk.write("root/etc/crypttab", "data LABEL=DATA /etc/secret luks,initramfs\n");
     desk.write("root/etc/secret", "hunter2");
     desk.write("pem", "-----BEGIN PRIVATE KEY-----\n");
     desk.write("mine", "hunter2");
@@ -77,6 +77,25 @@ fn an_image_with_a_key_is_private() {
     }
     shell(&desk, &format!("umask 022; '{}' {BUILD}", env!("CARGO_BIN_EXE_slotctl")));
     assert_eq!(permissions(&desk, "out.img"), 0o644);
+}
+
+#[test]
+fn a_root_gives_only_the_keys_that_the_boot_needs() {
+    let desk = desk();
+    let entries = ["userdata_crypt", "named", "marked", "backup"].map(|name| {
+        desk.write(&format!("root/keys/{name}"), "hunter2");
+        format!("{name} LABEL={name} /keys/{name} {}\n", if name == "marked" { "initramfs" } else { "luks" })
+    });
+    desk.write("root/etc/crypttab", entries.concat());
+    desk.write("my.conf", "a.system = mapper:named:1\n");
+    let built = build(&desk, "--rootfs root --config my.conf");
+    assert_eq!(built.extras()[2..], ["/keys/marked", "/keys/named", "/keys/userdata_crypt"]);
+    assert_says(&built.stderr, "note: backup is left to the real system, so its key is not packed");
+
+    let built = build(&desk, "--rootfs root --add root/keys/backup:/keys/backup");
+    assert_says(&built.stderr, "mode 0600: /keys/backup, ");
+    let built = build(&desk, "--rootfs root --add root/etc/crypttab:/etc/crypttab");
+    assert!(built.extras().iter().any(|path| *path == "/keys/backup"));
 }
 
 #[test]

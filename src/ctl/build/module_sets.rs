@@ -16,8 +16,10 @@ pub const DEFAULT: &[&str] = &[
     // USB.
     "usb-storage uas xhci-pci xhci-plat-hcd ehci-pci ehci-platform",
     // The Raspberry Pi's controllers, and the clocks, regulators and resets that they wait for.
-    "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2",
+    "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2 gpio-brcmstb",
     "clk-raspberrypi reset-raspberrypi gpio-raspberrypi-exp gpio-regulator fixed phy-generic irq-bcm2712-mip",
+    // Up to the Pi 4, only the watchdog's driver can reboot, as a failed boot must.
+    "bcm2835_wdt",
     // File systems. efivarfs tells which partition the firmware booted; composefs needs loop.
     "erofs ext4 squashfs vfat overlay efivarfs loop",
     "dm-verity dm-crypt",

@@ -33,6 +33,11 @@ struct PartitionData {
     unused_names: [u8; 128],
 }
 
+// As C lays them out, which differs between 32 and 64 bits.
+const _: () =
+    assert!(size_of::<PartitionRequest>() == if cfg!(target_pointer_width = "32") { 16 } else { 24 });
+const _: () = assert!(size_of::<PartitionData>() == if cfg!(target_arch = "x86") { 148 } else { 152 });
+
 /// For reading headers, which lie far apart: reading ahead would only cost time.
 pub fn open(path: &str) -> io::Result<File> {
     let device = rustix::fs::open(path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;

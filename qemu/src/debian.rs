@@ -1,6 +1,6 @@
 //! Real Debian with systemd, as a root for the rig.
 
-use crate::{Arch, Tree, host};
+use crate::{Arch, Kernel, Tree, host};
 
 /// One root serves every test, since each costs a download and a bootstrap.
 const PACKAGES: [&str; 7] = ["systemd", "systemd-sysv", "udev", "dbus", "dmsetup", "cryptsetup-bin", "kmod"];
@@ -49,5 +49,25 @@ impl Tree {
                  ln -s ../tmp.mount etc/systemd/system/local-fs.target.wants/
                  rm -f var/lib/dbus/machine-id",
             )
+    }
+
+    /// Adds the files of these packages, and not of their dependencies.
+    pub fn with_packages(self, arch: Arch, names: &[&str]) -> Self {
+        let files = host::packages(arch, names);
+        self.with(&format!("tar -cC {files:?} . | tar -x --keep-directory-symlink --no-same-owner"))
+    }
+
+    /// Adds these modules, separated by spaces, with all that they need.
+    pub fn with_modules(self, kernel: Kernel, names: &str) -> Self {
+        let (source, modules) = (host::kernel(kernel), kernel.modules());
+        let release = modules.file_name().unwrap().display();
+        self.with(&format!(
+            "mkdir -p lib/modules/{release}
+             modprobe -C /dev/null -d {source:?} -S {release} --show-depends -a {names} |
+                 sed -n 's|^insmod .*/{release}/\\([^ ]*\\).*|\\1|p' | sort -u |
+                 tar -cC {modules:?} -T - modules.order modules.builtin modules.builtin.modinfo |
+                 tar -xC lib/modules/{release}
+             depmod -b . {release}"
+        ))
     }
 }

@@ -182,4 +182,16 @@ impl Image {
              dd if=header of=$IMAGE bs=64K conv=notrunc,sparse"
         ))
     }
+
+    /// What is inside a LUKS2 volume that [`luks`](Self::luks) made, as it is now.
+    #[track_caller]
+    pub fn decrypted(self) -> Self {
+        let key = Self::KEY;
+        self.with(&format!(
+            "printf '{key}' >key
+             cryptsetup reencrypt -q --decrypt --disable-locks --force-offline-reencrypt \
+                 --key-file key --header exported $IMAGE
+             truncate -s -16M $IMAGE"
+        ))
+    }
 }

@@ -1,5 +1,6 @@
 //! Boots in QEMU, one file per topic. `scripts/test boot` runs them, and installs what they need.
 
+mod aarch64;
 mod buses;
 mod cmdline;
 mod data;
@@ -10,11 +11,15 @@ mod growth;
 mod handover;
 mod install;
 mod locked;
+mod keys;
+mod luks;
 mod modules;
 mod overlay;
 mod power_cuts;
 mod rauc;
 mod sealed;
+mod raspberry_pi;
+mod shared;
 mod shell;
 mod slots;
 mod state;

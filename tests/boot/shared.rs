@@ -1,0 +1,76 @@
+//! The directories that slot-shared.d gives to both slots.
+
+use rig::{Ab, Boot, Guest, Image, Tree};
+
+const DECLARED: &str = "/etc/rpi-image-gen/slot-shared.d";
+
+/// An image in which every file has the same time, and each that has `version` the same size.
+fn release(version: &str) -> Image {
+    let files = [
+        "/srv/app/untouched",
+        "/srv/app/edited",
+        "/srv/app/user/edited",
+        "/var/lib/app/edited",
+        "/etc/app/edited",
+    ];
+    let root = files.iter().fold(Tree::probe(), |root, path| root.file(path, version));
+    root.file(&format!("/srv/app/user/since-{version}"), version)
+        .file(&format!("{DECLARED}/app.conf"), "Version=1\nPath=/srv/app\nPath=var/lib/app\nPath=/etc/app/\n")
+        .file(&format!("{DECLARED}/0-user.conf"), "Version=1\nSync=missing\nPath=/srv/app/user\n")
+        .image("mkfs.erofs --quiet -T 0 $IMAGE .")
+}
+
+/// `PATH:CONTENTS` for each file below these.
+fn files(guest: &Guest, directories: &str) -> Vec<String> {
+    guest.run(&format!("grep -r . {directories} | sort")).lines().map(String::from).collect()
+}
+
+#[test]
+fn an_update_pushes_its_files_and_keeps_what_the_device_changed() {
+    let disk = Ab { system_a: release("1"), system_b: release("2"), persistent: Image::data() }.disk();
+    let guest = Boot::new(&disk, "slotinit.slot=a").boots();
+    guest.run("for path in /srv/app /srv/app/user /var/lib/app /etc/app; do echo x >$path/edited; done");
+    guest.run("echo x >/srv/app/own");
+    guest.power_off();
+
+    let guest = Boot::new(&disk, "slotinit.slot=b").boots();
+    let shared = [
+        "/etc/app/edited:2",
+        "/srv/app/edited:2",
+        "/srv/app/own:x",
+        "/srv/app/untouched:2",
+        "/srv/app/user/edited:x",
+        "/srv/app/user/since-1:1",
+        "/srv/app/user/since-2:2",
+        "/var/lib/app/edited:2",
+    ];
+    assert_eq!(files(guest.is_healthy_in("b"), "/srv/app /var/lib/app /etc/app"), shared);
+    let kept =
+        ["etc", "srv", "var/lib"].map(|top| format!("/persistent/slotinit/replaced/{top}/app/edited:x"));
+    assert_eq!(files(&guest, "/persistent/slotinit"), kept);
+    guest.log.says("the image replaces /srv/app/edited, which was changed on the device").lacks("untouched");
+    assert_eq!(guest.mount("/var/lib/app").root, "/shared/var/lib/app");
+}
+
+#[test]
+fn a_path_or_a_file_that_cannot_be_used_is_skipped_with_a_warning() {
+    let bad =
+        ["/", "/proc", "/sys/kernel", "/dev", "/run", "/persistent", "/srv/../etc", "/to-run", "/absent"];
+    let paths =
+        bad.iter().chain(&["/srv/good", "/var/not/in/the/image"]).map(|path| format!("Path={path}\n"));
+    let root = Tree::probe()
+        .file(&format!("{DECLARED}/a.conf"), format!("Version=1\n{}", String::from_iter(paths)))
+        .file(&format!("{DECLARED}/b.conf"), "Version=2\nPath=/srv/future\n")
+        .with("mkdir -p srv/good srv/future && ln -s /run to-run");
+    let guest = Boot::new(&Ab::of(&root).disk(), "slotinit.slot=a").boots();
+    let shared = guest.mounts().into_iter().filter(|mount| mount.root.starts_with("/shared"));
+    assert_eq!(Vec::from_iter(shared.map(|mount| mount.target)), ["/srv/good", "/var/not/in/the/image"]);
+    for (path, line) in bad[..8].iter().zip(2..) {
+        guest.log.says(&format!("cannot share {path}: {DECLARED}/a.conf:{line}: "));
+    }
+    guest
+        .is_healthy_in("a")
+        .log
+        .says("the image has no directory /absent")
+        .says("b.conf:1: Version=2 is not");
+}

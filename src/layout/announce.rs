@@ -83,6 +83,10 @@ fn is_plain_word(link: &str) -> bool {
     link.chars().all(|c| c.is_ascii_alphanumeric() || "/_-".contains(c))
 }
 
+fn drop_in(service: &str, section: &str, line: &str) -> Action {
+    Action::write(format!("{UNITS}/{service}.service.d/slotinit.conf"), format!("[{section}]\n{line}\n"))
+}
+
 fn for_systemd(settings: &Settings, root: &Root, settled: &[&str]) -> Vec<Action> {
     // A generated unit is bound to devices that may have other names here, and a drop-in cannot
     // take a dependency away. A whole unit in /run outranks it.
@@ -99,19 +103,18 @@ fn for_systemd(settings: &Settings, root: &Root, settled: &[&str]) -> Vec<Action
     if root.slot.is_some() || root.verified.is_some() {
         // systemd-fsck-root takes this to mean that the root has been seen to.
         actions.push(Action::write("/run/initramfs/fsck-root", ""));
+        // An fstab line for / without `ro` asks for what the device refuses. Its other lines still count.
+        actions.push(drop_in("systemd-remount-fs", "Service", "SuccessExitStatus=1"));
     }
     if matches!(root.layout, Layout::Ab | Layout::Overlay) {
         let mask = |name| Action::Link {
             path: format!("/run/systemd/system-generators/{name}"),
             target: "/dev/null".into(),
         };
-        let drop_in = |name, line| {
-            Action::write(format!("{UNITS}/{name}.service.d/slotinit.conf"), format!("[Unit]\n{line}\n"))
-        };
         actions.extend(STOCK_GENERATORS.map(mask));
-        actions.extend(REDUNDANT_UNITS.map(|name| drop_in(name, SKIP)));
+        actions.extend(REDUNDANT_UNITS.map(|name| drop_in(name, "Unit", SKIP)));
         // Stopping it makes journald let go of the journal. Only a mount from fstab would stop it.
-        actions.push(drop_in("systemd-journal-flush", "Conflicts=shutdown.target"));
+        actions.push(drop_in("systemd-journal-flush", "Unit", "Conflicts=shutdown.target"));
     }
     actions
 }

@@ -121,8 +121,12 @@ impl Drive {
         };
         let controller = controller.map(|name| format!("{name},id=host{index},addr={:x}", 0x10 + index));
         let devices = controller.into_iter().chain(self.is_plugged.then(|| self.device(index)));
+        // With an SD card, QEMU can sleep through the guest's timer until something else wakes it.
+        // Trying each second to connect to a socket that is not there does that.
+        let alarm = ["-chardev".into(), format!("socket,id=alarm{index},path={file}.absent,reconnect=1")];
         ["-drive".into(), backend]
             .into_iter()
+            .chain(alarm.into_iter().filter(|_| self.bus == Bus::Sd))
             .chain(devices.flat_map(|device| ["-device".into(), device]))
             .collect()
     }

@@ -81,6 +81,7 @@ fn assert_as_stock(guest: &Guest, slot: &str, [active, other]: [&str; 2]) {
     let expected = "/ /boot/firmware /bootfs /etc/app /etc/machine-id /home /persistent /var /var/lib/app /var/log/journal";
     assert_eq!(targets.join(" "), expected);
     assert_eq!(guest.mount("/var").root, format!("/slots/system_{slot}/var"));
+    assert!(!guest.status["steps"].to_string().contains("mount /boot"), "those are the fstab's");
     assert!(guest.mount("/").options.starts_with("ro,"));
     guest.run(&format!(
         "cd /dev/disk/by-slot

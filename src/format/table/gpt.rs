@@ -122,7 +122,8 @@ impl Gpt {
             return Ok(Growth { patches: Vec::new(), size });
         }
         // Boot loaders live in the gap before the first partition, so we never guess at its use.
-        let Some(primary_entries) = self.primary_entries else {
+        let room = partition.start.saturating_sub(entries.len() as u64) / sector_size;
+        let Some(primary_entries) = self.primary_entries.filter(|lba| (2..=room).contains(lba)) else {
             return Err(error!(Invalid, "the primary GPT header is damaged").advice("repair it with sgdisk"));
         };
         if partition.start + size > backup_entries * sector_size {
@@ -160,7 +161,7 @@ impl Gpt {
             patches.push(Patch { offset: 0, bytes: front });
         } else {
             patches.push(Patch { offset: 0, bytes: front });
-            patches.push(Patch { offset: primary_entries.saturating_mul(sector_size), bytes: entries });
+            patches.push(Patch { offset: primary_entries * sector_size, bytes: entries });
         }
         Ok(Growth { patches, size })
     }

@@ -74,6 +74,7 @@ impl Sector {
     pub fn protecting(&self, last: u64) -> [u8; 512] {
         let mut bytes = self.bytes;
         if let (Some(guard), None) = (self.entries().next(), self.entries().nth(1))
+            && guard.kind == PROTECTIVE
             && guard.length < last
         {
             guard.set_length(&mut bytes, last);

@@ -89,10 +89,29 @@ impl Table {
             // Less than the alignment is the slack that partitioning tools leave on purpose.
             if room >= partition.size + GROWTH_ALIGNMENT { room - room % 4096 } else { partition.size }
         };
-        match &self.scheme {
+        let growth = match &self.scheme {
             Scheme::Gpt(gpt) => gpt.grow(disk, disk_size, partition, &size_up_to),
             Scheme::Mbr(mbr) => mbr.grow(disk, disk_size, partition, &size_up_to),
+        }?;
+        self.expect_room(partition, &growth).map(|()| growth)
+    }
+
+    /// A table may say anything, and growth must cost no partition a byte.
+    fn expect_room(&self, growing: &Partition, growth: &Growth) -> Result<()> {
+        for other in self.partitions.iter().filter(|_| !growth.patches.is_empty()) {
+            let is_in =
+                |start: u64, size: u64| start < other.start + other.size && other.start < start + size;
+            let rival = if other != growing && is_in(growing.start, growth.size) {
+                format!("partition {}", growing.number)
+            } else if growth.patches.iter().any(|patch| is_in(patch.offset, patch.bytes.len() as u64)) {
+                "the partition table".into()
+            } else {
+                continue;
+            };
+            return Err(error!(Invalid, "partition {} overlaps {rival}", other.number)
+                .advice("correct the table, or set grow = no"));
         }
+        Ok(())
     }
 }
 

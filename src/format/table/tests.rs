@@ -124,6 +124,39 @@ fn growth_resumes_whichever_sectors_reached_the_disk() {
     });
 }
 
+fn refusal_to_grow(bytes: Vec<u8>) -> String {
+    let table = read(&bytes).unwrap().unwrap();
+    let outcome = table.grow(&Reader::of_bytes(bytes), 16 * MIB, table.partitions.last().unwrap());
+    outcome.err().unwrap().cause().into()
+}
+
+#[test]
+fn growth_is_refused_where_a_partition_overlaps_another_or_the_table() {
+    for (first, length, cause) in [(2, 9, "overlaps partition 2"), (0, 4, "overlaps the partition table")] {
+        let mut bytes = vec![0; 8192];
+        put(&mut bytes, 450, &[0x83, 0, 0, 0, first, 0, 0, 0, length]);
+        put(&mut bytes, 466, &[0x83, 0, 0, 0, 4, 0, 0, 0, 2]);
+        put(&mut bytes, 510, &[0x55, 0xaa]);
+        assert_eq!(refusal_to_grow(bytes), format!("partition 1 {cause}"));
+    }
+}
+
+#[test]
+#[ignore = "needs sgdisk"]
+fn growth_never_writes_entries_where_a_wrong_header_points() {
+    let (sound, damaged) = (disk(GPT, 8 * MIB), "the primary GPT header is damaged");
+    let in_boot = "partition 1 overlaps the partition table";
+    for (lba, cause) in [(1, damaged), (2048, in_boot), (4096, damaged), (u64::MAX, damaged)] {
+        let mut bytes = sound.clone();
+        let header = &mut bytes[512..604];
+        put(header, 72, &lba.to_le_bytes());
+        put(header, 16, &[0; 4]);
+        let checksum = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(header);
+        put(header, 16, &checksum.to_le_bytes());
+        assert_eq!(refusal_to_grow(bytes), cause);
+    }
+}
+
 #[test]
 fn random_first_sectors_are_refused_or_give_sane_partitions() {
     crate::property::check(2000, |random| {

@@ -2,6 +2,11 @@
 
 use std::{fmt, io};
 
+use crate::format::text::Plain;
+
+/// The log target of a record that holds a whole error, and so is plain already.
+const WHOLE_ERROR: &str = "error";
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What a caller may do about an error.
@@ -98,11 +103,21 @@ impl Error {
     pub fn details(&self) -> impl Iterator<Item = &str> {
         self.0.seen.iter().chain(&self.0.advice).map(String::as_str)
     }
+
+    /// Logs all of its lines, the first after `prefix`.
+    pub fn log(&self, level: log::Level, prefix: &str) {
+        log::log!(target: WHOLE_ERROR, level, "{prefix}{self}");
+    }
+}
+
+/// What a logger may show of a record. Only [`Error::log`] can put a line break in it.
+pub fn plain_message(record: &log::Record) -> String {
+    let message = record.args().to_string();
+    if record.target() == WHOLE_ERROR { message } else { Plain(&message).to_string() }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        use crate::format::text::Plain;
         write!(f, "{}", Plain(self.cause()))?;
         self.details().try_for_each(|line| write!(f, "\n  {}", Plain(line)))
     }
@@ -134,5 +149,14 @@ mod tests {
     fn prints_cause_then_evidence_then_advice_as_plain_text() {
         let error = error!(Missing, "no label").advice("rename it").seen("1 a\nb\x1b").about(&"vda");
         assert_eq!(error.to_string(), "vda: no label\n  1 a\\x0ab\\x1b\n  rename it");
+    }
+
+    #[test]
+    fn a_label_cannot_pass_for_a_line_of_an_error() {
+        let logged = |target| {
+            super::plain_message(&log::Record::builder().target(target).args(format_args!("a\n  b")).build())
+        };
+        assert_eq!(logged(module_path!()), "a\\x0a  b");
+        assert_eq!(logged(super::WHOLE_ERROR), "a\n  b");
     }
 }

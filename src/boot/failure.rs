@@ -39,7 +39,7 @@ extern "C" fn crashed(_signal: c_int) {
 
 /// With `inherited`, leaving a debug shell starts the boot again.
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
-    log::error!("boot failed: {error}");
+    error.log(log::Level::Error, "boot failed: ");
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
     watchdog::allow(watchdog::STEP);
     unmount();

@@ -5,13 +5,11 @@ use std::io::Write;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use crate::format::text::Plain;
+use crate::error::plain_message;
 use crate::settings::Settings;
 use crate::sys::{clock, console, kmsg};
 
 const FILE: &str = "/run/slotinit/log";
-/// Starts each line of a message but the first.
-const CONTINUATION: &str = "\n  ";
 
 struct Logger;
 
@@ -40,10 +38,7 @@ impl Log for Logger {
             Level::Info => 5,
             Level::Debug | Level::Trace => 6,
         };
-        let message = record.args().to_string();
-        for (index, line) in message.split(CONTINUATION).enumerate() {
-            write_line(level, &format!("{}{}", if index == 0 { "slotinit: " } else { "  " }, Plain(line)));
-        }
+        format!("slotinit: {}", plain_message(record)).split('\n').for_each(|line| write_line(level, line));
     }
 
     fn flush(&self) {}

@@ -21,7 +21,7 @@ impl Sequence<'_> {
         match &step.recovery {
             Recovery::Fail => Err(error),
             Recovery::Warn => {
-                log::warn!("{error}");
+                error.log(log::Level::Warn, "");
                 Ok(())
             }
             Recovery::Degrade(fallback) => {
@@ -63,7 +63,7 @@ impl Sequence<'_> {
         if self.settings.data.required {
             return Err(error.seen("on_data_failure = fail forbids going on without it"));
         }
-        log::error!("degraded: {error}");
+        error.log(log::Level::Error, "degraded: ");
         self.report.degraded.push(error.cause().into());
         Ok(())
     }

@@ -46,11 +46,7 @@ pub fn print(rehearsal: &Rehearsal) -> Result<()> {
 
 /// Stdout gets the boot's own words, and nothing else.
 fn print_failure(rehearsal: &Rehearsal, what: &str, error: &Error) -> Result<()> {
-    for warning in &rehearsal.warnings {
-        output::warn(
-            warning.split("\n  ").map(|line| Plain(line).to_string()).collect::<Vec<_>>().join("\n  "),
-        );
-    }
+    rehearsal.warnings.iter().for_each(output::warn);
     output::print(format_args!("{} {error}\n", paint(RED, format_args!("slotinit: {what}:"))))
 }
 

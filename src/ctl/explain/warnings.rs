@@ -4,6 +4,8 @@ use std::sync::{Mutex, PoisonError};
 
 use log::{LevelFilter, Log, Metadata, Record};
 
+use crate::error::plain_message;
+
 struct Collector(Mutex<Vec<String>>);
 
 static COLLECTOR: Collector = Collector(Mutex::new(Vec::new()));
@@ -22,7 +24,7 @@ impl Log for Collector {
     }
 
     fn log(&self, record: &Record) {
-        let message = record.args().to_string();
+        let message = plain_message(record);
         let mut messages = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if !messages.contains(&message) {
             messages.push(message);

@@ -50,7 +50,7 @@ impl Options {
             Ok(())
         });
         if let Err(error) = outcome {
-            log::warn!("{error}");
+            error.log(log::Level::Warn, "");
         }
         Ok(options)
     }

@@ -21,7 +21,10 @@ pub fn parse(file: &str, bytes: &[u8]) -> Result<SharedPaths> {
             "version" => {
                 version = (value == "1").then_some(()).ok_or_else(|| refuse("a version that we know"))
             }
-            "path" => shared.paths.push((value.into(), line.to_string())),
+            "path" => {
+                let path = text::as_it_looks(value).map_err(|error| line.blame(error))?;
+                shared.paths.push((path.into(), line.to_string()));
+            }
             "sync" if value.eq_ignore_ascii_case("missing") => shared.only_missing = true,
             "sync" if value.eq_ignore_ascii_case("always") => shared.only_missing = false,
             // Falling back on the default would overwrite what the user meant to keep.
@@ -45,5 +48,6 @@ mod tests {
         assert_eq!(fault(b"Path=/a"), "f: Version= is missing");
         assert_eq!(fault(b"Version=2"), "f:1: Version=2 is not a version that we know");
         assert_eq!(fault(b"Version=1\nSync=mising"), "f:2: Sync=mising is not a rule that we know");
+        assert_eq!(fault(b"Path=/a\xc2\xa0b"), "f:1: `/a\u{a0}b` holds the invisible character U+00A0");
     }
 }

@@ -102,6 +102,16 @@ pub fn unquote(text: &str) -> &str {
         .unwrap_or(text)
 }
 
+/// Refuses a value with a look-alike for a space in it, as pasting from a document leaves. It would
+/// name another label or path than the one that the user sees, or join two words.
+pub fn as_it_looks(value: &str) -> Result<&str> {
+    match value.chars().find(|&c| is_blank(c) && !c.is_ascii()) {
+        Some(c) => Err(error!(Invalid, "`{value}` holds the invisible character U+{:04X}", u32::from(c))
+            .advice("type it again, with plain spaces")),
+        None => Ok(value),
+    }
+}
+
 /// The candidate that `word` is most likely a slip for.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word = word.to_ascii_lowercase();

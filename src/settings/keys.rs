@@ -51,6 +51,7 @@ impl Settings {
         value: &str,
         initramfs: &dyn Files,
     ) -> Result<()> {
+        let value = text::as_it_looks(value)?;
         match key.to_ascii_lowercase().replace('-', "_").as_str() {
             "locked" => self.locked = boolean(value)?,
             "verity_key" => self.verity.add_key(value, initramfs)?,

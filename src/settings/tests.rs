@@ -40,6 +40,15 @@ fn a_fault_names_its_place_and_spares_the_other_settings() {
 }
 
 #[test]
+fn a_pasted_no_break_space_is_named_where_it_would_change_a_value() {
+    assert_eq!(load("timeout\u{a0}=\u{a0}5\u{a0}", "").unwrap().timeout, 5);
+    assert_eq!(
+        fault("cmdline = ro\u{a0}root=8:1", ""),
+        "/etc/slotinit.conf:1: cmdline: `ro\u{a0}root=8:1` holds the invisible character U+00A0"
+    );
+}
+
+#[test]
 fn an_unknown_key_warns_and_names_the_nearest() {
     let expected = [
         "/etc/slotinit.conf:1: unknown key lockd; the nearest is locked",

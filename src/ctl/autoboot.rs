@@ -67,8 +67,9 @@ impl Autoboot {
             }
         }
         // Without tryboot_a_b, a try looks for tryboot.txt in place of config.txt.
-        let knows_a_b =
-            self.lines().iter().any(|line| line.key == "tryboot_a_b" && line.scope != Scope::Other);
+        let lines = self.lines();
+        let a_b = lines.iter().rfind(|line| line.key == "tryboot_a_b" && line.scope != Scope::Other);
+        let knows_a_b = a_b.is_some_and(|line| line.value == "1");
         if !knows_a_b || (edited.partition(false), edited.partition(true)) != (Some(default), Some(tried)) {
             if !edited.0.ends_with(b"\n") {
                 edited.0.push(b'\n');
@@ -110,6 +111,13 @@ mod tests {
         let before = Autoboot::parse(&file(2, 13)).unwrap();
         assert_eq!((before.partition(false), before.partition(true)), (Some(2), Some(13)));
         assert_eq!(before.with(13, 2).unwrap().bytes(), file(13, 2));
+    }
+
+    #[test]
+    fn tryboot_a_b_is_turned_on_where_the_file_turns_it_off() {
+        let off = b"tryboot_a_b=0\nboot_partition=2\n[tryboot]\nboot_partition=3\n";
+        let edited = Autoboot::parse(off).unwrap().with(2, 3).unwrap();
+        assert_eq!(edited.bytes(), [off, Autoboot::new(2, 3).bytes()].concat());
     }
 
     #[test]

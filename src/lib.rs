@@ -17,6 +17,9 @@ mod boot;
 mod ctl;
 mod files;
 mod format;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod layout;
 mod plan;
 #[cfg(test)]

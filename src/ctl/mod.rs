@@ -1,10 +1,10 @@
 //! `slotctl`: one file per command, each with its `Args` and its `run`.
 
-mod archive;
-mod autoboot;
+pub mod archive;
+pub mod autoboot;
 mod build;
 mod completions;
-mod elf;
+pub mod elf;
 mod explain;
 mod hash_tree;
 mod input;
@@ -14,9 +14,9 @@ mod output;
 mod rauc_backend;
 mod replace;
 mod seal;
-mod status;
+pub mod status;
 mod tryboot;
-mod verify;
+pub mod verify;
 pub mod xts;
 
 use std::process::ExitCode;

@@ -50,7 +50,7 @@ impl Status {
         })
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         let json = input::json_object(bytes)?;
         match json.get("version").and_then(Value::as_u64) {
             Some(version @ 2..) => {

@@ -71,7 +71,7 @@ impl Unpacked {
         Self::parse(&read_bounded(path)?).map_err(|error| error.about(&path.display()))
     }
 
-    fn parse(mut bytes: &[u8]) -> Result<Self> {
+    pub fn parse(mut bytes: &[u8]) -> Result<Self> {
         let mut unpacked =
             Self { archive: Archive::default(), compressions: Vec::new(), dropped: Vec::new() };
         let mut room = MAX_SIZE;

@@ -1,8 +1,8 @@
 //! `slotctl verify`
 
-mod manifest;
+pub mod manifest;
 mod store;
-mod uki;
+pub mod uki;
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};

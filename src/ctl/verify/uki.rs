@@ -38,7 +38,7 @@ fn expect(line: &str, key: &str, wanted: &str, same: fn(&str, &str) -> bool) -> 
 }
 
 /// The `.cmdline` sections of a PE file: one, or one for each profile.
-fn command_lines(image: &Reader) -> Result<Vec<String>> {
+pub fn command_lines(image: &Reader) -> Result<Vec<String>> {
     let not_uki = |why: &str| error!(Invalid, "it is not a unified kernel image: {why}");
     let dos = image.array::<64>(0).ok().filter(|dos| dos.starts_with(b"MZ"));
     let start = dos.map(|dos| u64::from(dos.le32(60)));

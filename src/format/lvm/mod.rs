@@ -8,6 +8,8 @@ mod tests;
 
 pub use group::{Extent, Group, LogicalVolume};
 pub use physical::PhysicalVolume;
+#[cfg(feature = "fuzz")]
+pub use physical::checksum;
 
 use crate::error::Result;
 

@@ -1,0 +1,53 @@
+//! What only slotctl reads.
+
+use std::path::{Component, Path};
+
+use super::{accepted, assert_canonical};
+use crate::ctl::archive::Unpacked;
+use crate::ctl::autoboot::Autoboot;
+use crate::ctl::elf::{self, Architecture, InitBuild};
+use crate::ctl::status::Status;
+use crate::ctl::verify::{manifest::Manifest, uki};
+use crate::format::reader::Reader;
+
+/// The input is an initramfs.
+pub fn archive(input: &[u8]) {
+    let Some(Unpacked { archive, .. }) = accepted(Unpacked::parse(input)) else { return };
+    for (path, _) in archive.entries() {
+        assert_canonical(path);
+        accepted(archive.files().read(path));
+        accepted(archive.files().list(path));
+    }
+}
+
+/// The input is tried as a program, a UKI, autoboot.txt, a manifest and status.json.
+pub fn ctl(input: &[u8]) {
+    program(input);
+    if let Ok(lines) = uki::command_lines(&Reader::of_bytes(input.into())) {
+        assert!(!lines.is_empty() && lines.iter().all(|line| !line.contains('\0')));
+    }
+    if let Some(edited) = accepted(Autoboot::parse(input).and_then(|file| file.with(3, 12))) {
+        assert_eq!((edited.partition(false), edited.partition(true)), (Some(3), Some(12)));
+        assert_eq!(edited.with(3, 12).unwrap().bytes(), edited.bytes());
+    }
+    if let Some(Manifest { root, verity, kernel, .. }) = accepted(Manifest::parse(input, Path::new("update")))
+    {
+        for path in [root.path, verity.path, kernel.path] {
+            assert!(path.components().all(|part| matches!(part, Component::Normal(_))), "{path:?}");
+        }
+    }
+    if let Ok(status) = Status::parse(input) {
+        assert!(!status.to_string().contains(|c: char| c.is_control() && c != '\n'));
+    }
+}
+
+fn program(input: &[u8]) {
+    assert!(elf::script_interpreter(input).is_none_or(|(program, _)| !program.contains([' ', '\n'])));
+    assert!(InitBuild::of(input).is_none_or(|build| !build.version.is_empty()));
+    let Some(parsed) = accepted(elf::parse(input)) else { return };
+    assert!(!Architecture::of(input).unwrap().to_string().is_empty());
+    elf::module_info(input).unwrap();
+    for (_, version) in elf::needed_versions(&parsed) {
+        assert!(!elf::lacks_version(&parsed, version) || parsed.verdef.is_some());
+    }
+}

@@ -1,0 +1,110 @@
+//! Text files. An input holds several, with a form feed between each and the next.
+
+use super::disk::Sparse;
+use super::{accepted, assert_canonical, assert_one_word};
+use crate::ctl::archive::{Archive, Entry};
+use crate::format::modules::Index;
+use crate::format::{pem, text};
+use crate::layout::{self, Mounted, Root};
+use crate::plan::{Action, Base, is_within};
+use crate::settings::{CONFIG, CRYPTTAB, Layout, SLOT_MAP, Settings};
+use crate::volume::Drive;
+
+const DEPLOYMENT: &str = "/ostree/deploy/os/deploy/0";
+
+fn split<const N: usize>(input: &[u8]) -> [&[u8]; N] {
+    let mut parts = input.splitn(N, |&byte| byte == b'\x0c');
+    std::array::from_fn(|_| parts.next().unwrap_or_default())
+}
+
+/// Empty files are left out.
+fn tree(files: &[(&str, &[u8])]) -> Archive {
+    let mut tree = Archive::default();
+    for (path, contents) in files.iter().filter(|(_, contents)| !contents.is_empty()) {
+        tree.add(path, Entry::file(0o644, contents.to_vec())).unwrap();
+    }
+    tree
+}
+
+/// The command line, the config, slot.map and crypttab.
+pub fn settings(input: &[u8]) {
+    let [cmdline, config, map, crypttab] = split(input);
+    assert_same_from_windows(config);
+    let initramfs = tree(&[(CONFIG, config), (SLOT_MAP, map), (CRYPTTAB, crypttab)]);
+    let Some(settings) = accepted(Settings::load(cmdline, &initramfs)) else { return };
+    settings.luks.iter().for_each(|luks| assert_one_word(&luks.name));
+    settings
+        .data
+        .binds
+        .iter()
+        .flat_map(|bind| [&bind.source, &bind.target])
+        .for_each(|it| assert_canonical(it));
+    if settings.locked {
+        let guarded = |Settings { init, on_failure, breaks, verity, luks, data, root, .. }: &Settings| {
+            format!("{:?}", (init, on_failure, breaks, verity, luks, &data.device, &data.binds, &root.flags))
+        };
+        if let Ok(alone) = Settings::load(b"", &initramfs) {
+            assert_eq!(guarded(&settings), guarded(&alone), "the command line got past the lock");
+        }
+    }
+}
+
+fn assert_same_from_windows(file: &[u8]) {
+    if let Some(clean) = str::from_utf8(file).ok().filter(|text| !text.contains(['\0', '\r'])) {
+        let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+        let utf16 = Vec::from_iter(windows.encode_utf16().flat_map(u16::to_le_bytes));
+        assert_eq!(text::lines("", &utf16), text::lines("", file));
+    }
+}
+
+/// A slot-shared file, prepare-root.conf, fstab, /etc/group and a PEM key.
+pub fn image(input: &[u8]) {
+    let [shared, prepare_root, fstab, group, key] = split(input);
+    assert!(accepted(pem::public_key(key)).is_none() | accepted(pem::private_key(key)).is_none());
+
+    let mut image = tree(&[
+        ("/etc/rpi-image-gen/slot-shared.d/a.conf", shared),
+        ("/etc/group", group),
+        ("/usr/lib/ostree/prepare-root.conf", prepare_root),
+        (&format!("{DEPLOYMENT}/etc/fstab"), fstab),
+    ]);
+    for directory in [DEPLOYMENT, "/var", "/home", "/run", "/srv"] {
+        image.add(directory, Entry::directory()).unwrap();
+    }
+    image.add("/var/run", Entry::link("../run")).unwrap();
+    for action in [Layout::Ab, Layout::Ostree].into_iter().flat_map(|layout| actions(layout, &image)) {
+        match action {
+            Action::Refuse(error) => drop(accepted::<()>(Err(error))),
+            Action::Bind { from, to } => {
+                [&from.path, &to.path].into_iter().for_each(|path| assert_canonical(path));
+                assert!(!is_within(&image.files().canonical(&to.path).unwrap(), "/run"), "{to}");
+            }
+            _ => {}
+        }
+    }
+}
+
+/// What puts `/` together, where `image` is the initramfs too.
+fn actions(layout: Layout, image: &Archive) -> Vec<Action> {
+    let settings = &Settings::load(format!("ostree={DEPLOYMENT}").as_bytes(), &Archive::default()).unwrap();
+    let drive = &Drive::new(Sparse::new(0).disk());
+    let volume = drive.volumes[0].clone();
+    let root = &Root { layout, volume, slot: None, name: None, why: String::new(), verified: None };
+    let mounted = Mounted { settings, root, drive, image, initramfs: image, store: Base::Data };
+    let plan = accepted((layout::rules(layout).unwrap().compose)(&mounted));
+    plan.into_iter().flatten().flat_map(|step| step.actions).collect()
+}
+
+/// A name or an alias to load, then modules.dep, modules.alias and modules.softdep.
+pub fn modules(input: &[u8]) {
+    let [asked, dep, alias, softdep] = split(input).map(String::from_utf8_lossy);
+    let index = Index::parse(&dep, &alias, &softdep);
+    let wanted = index.providers(&asked);
+    let mut loaded = Vec::new();
+    for (id, waits) in index.load_order(&wanted) {
+        assert!(waits.iter().all(|earlier| loaded.contains(earlier)), "a wait that would never end");
+        assert!(!loaded.contains(&id) && index.path(id).contains(index.name(id)));
+        loaded.push(id);
+    }
+    assert!(wanted.iter().all(|id| loaded.contains(id)));
+}

@@ -46,7 +46,8 @@ impl<'a> Loader<'a> {
         let text = |name: &str| -> &'static str {
             crate::sys::attribute(&format!("{directory}/modules.{name}")).leak()
         };
-        let index = Index::parse(text("dep"), text("alias"), text("softdep"));
+        let mut index = Index::parse(text("dep"), text("alias"), text("softdep"));
+        index.keep_to_processor(&crate::sys::attribute("/sys/devices/system/cpu/modalias"));
         Self { settings, directory, index, progress: Arc::default(), mismatch }
     }
 

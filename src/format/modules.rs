@@ -39,6 +39,18 @@ impl<'a> Index<'a> {
         }
     }
 
+    /// Forgets the algorithms of modules that are for other processors than the one with this
+    /// modalias. Such a module refuses to start, but only after a load that costs as much as any.
+    pub fn keep_to_processor(&mut self, modalias: &str) {
+        let mut demands = self.aliases.clone();
+        demands.retain(|(pattern, _)| pattern.starts_with("cpu:") && !modalias.is_empty());
+        self.aliases.retain(|(alias, name)| {
+            let mut own = demands.iter().filter(|(_, module)| module == name).peekable();
+            let is_device = alias.contains(':');
+            is_device || own.peek().is_none() || own.any(|(pattern, _)| matches(pattern, modalias))
+        });
+    }
+
     /// As in its file name, where `-` may stand for `_`: compare with [`same_name`].
     pub fn name(&self, id: ModuleId) -> &'a str {
         self.modules.get(id).map_or("", |module| module.name)
@@ -275,6 +287,16 @@ mod tests {
         assert_eq!(paths("crypto_crc32c"), ["crc32c-intel.ko", "crc32c_generic.ko"]);
         assert_eq!(paths("usb:v1d01ic08in"), ["uas.ko"]);
         assert!(paths("gone").is_empty());
+    }
+
+    #[test]
+    fn an_algorithm_for_another_processor_is_passed_over() {
+        let alias = format!("{ALIAS}alias cpu:*0094* crc32c_intel\nalias cpu:*0095* crc32c_intel\n");
+        for (processor, providers) in [("cpu:,0001,0095", 2), ("cpu:,0001", 1), ("", 2)] {
+            let mut index = Index::parse(DEP, &alias, "");
+            index.keep_to_processor(processor);
+            assert_eq!(index.providers("crypto-crc32c").len(), providers, "{processor}");
+        }
     }
 
     #[test]

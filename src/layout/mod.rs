@@ -13,6 +13,8 @@ mod overlay;
 mod plain;
 mod shared;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::rc::Rc;
 

@@ -1,0 +1,51 @@
+use std::cell::Cell;
+
+use super::*;
+use crate::files::fake::Tree;
+use crate::format::reader::{Reader, Source};
+use crate::volume::Disk;
+
+const MIB: u32 = 1 << 20;
+
+/// An MBR with four blank partitions of 1 MiB, which counts how often it is read.
+struct Counting(Rc<Cell<usize>>);
+
+impl Source for Counting {
+    fn fill(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
+        self.0.set(self.0.get() + 1);
+        buffer.fill(0);
+        if offset == 0 {
+            for (entry, number) in buffer[446..510].chunks_mut(16).zip(1..) {
+                entry.copy_from_slice(
+                    &[0, 0x83, number * MIB / 512, MIB / 512].map(u32::to_le_bytes).concat(),
+                );
+            }
+            buffer[510..512].copy_from_slice(&[0x55, 0xaa]);
+        }
+        Ok(())
+    }
+}
+
+/// The reads of each of `count` disks that come one by one, with a fruitless search after each.
+fn reads(count: usize) -> Vec<usize> {
+    let settings = Settings::load(b"root=LABEL=absent", &Tree(&[])).unwrap();
+    let (mut drives, counters) = (Drives::default(), Vec::from_iter((0..count).map(|_| Rc::default())));
+    for (index, counter) in counters.iter().enumerate() {
+        let (name, reader) =
+            (format!("disk{index}"), Reader::new(Counting(Rc::clone(counter)), (5 * MIB).into()));
+        drives.add(Disk { name, bus_path: String::new(), sector_size: 512, reader, number_of: |_| None });
+        let search = Search { settings: &settings, firmware: &Firmware::default(), drives: &drives };
+        assert!(search.by_name_or_slot().is_err());
+        #[cfg(feature = "lvm")]
+        drives.add_logical_volumes();
+    }
+    assert!(drives.0.iter().all(|drive| drive.volumes.len() == 5));
+    counters.iter().map(|counter| counter.get()).collect()
+}
+
+#[test]
+fn no_device_is_probed_twice() {
+    let once = reads(1)[0];
+    assert!(once > 4, "{once} reads cannot have probed four partitions");
+    assert_eq!(reads(16), [once; 16]);
+}

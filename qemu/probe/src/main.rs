@@ -4,6 +4,7 @@
 //! It talks on a serial port of its own, so that no console message can cut into a report.
 
 mod frame;
+mod mappings;
 mod sabotage;
 mod sys;
 
@@ -60,7 +61,7 @@ fn facts() -> io::Result<Vec<(&'static str, Vec<u8>)>> {
             facts.push(("fd", [entry.file_name().as_bytes(), target.as_os_str().as_bytes()].join(&b' ')));
         }
     }
-    facts.extend(sys::dm::tables()?.into_iter().map(|table| ("dm", table.into_bytes())));
+    facts.extend(mappings::tables()?.into_iter().map(|table| ("dm", table.into_bytes())));
     Ok(facts)
 }
 

@@ -1,0 +1,41 @@
+//! Each contender's initramfs. All hold decompressed modules, under zstd at one level.
+
+use std::path::PathBuf;
+
+use rig::{Image, Initramfs, Kernel, Tree, host};
+
+pub const KERNEL: Kernel = Kernel::Linux6_12;
+
+/// The chroot that scripts/bench has made.
+pub fn peers() -> PathBuf {
+    std::env::var_os("PEERS").expect("start this with scripts/bench").into()
+}
+
+/// One of the programs that scripts/bench has built.
+pub fn program(name: &str) -> PathBuf {
+    host::checkout().join("target/dist/x86_64").join(name)
+}
+
+pub fn peer(name: &str) -> Image {
+    Image::copy_of(&peers().join("archives").join(name))
+}
+
+/// `modules` is as for `--module`.
+pub fn ours(modules: &str, files: Option<Tree>) -> Image {
+    let (modules, arguments) = (vec![modules.into()], vec!["--compress".into(), "zstd".into()]);
+    Initramfs { kernel: KERNEL, init: None, modules, files, arguments }.build()
+}
+
+/// `modules` are the names of files, in the order of loading.
+pub fn floor(modules: &str, files: Tree) -> Image {
+    let directory = KERNEL.modules();
+    files.copy(&program("floor"), "/init").image(&format!(
+        "mkdir dev root
+         number=0
+         for name in {modules}; do
+             xz -dc $(find {directory:?} -name $name.ko.xz) >$number.ko
+             number=$((number + 1))
+         done
+         find . | cpio --quiet -o -H newc | zstd -7 >$IMAGE"
+    ))
+}

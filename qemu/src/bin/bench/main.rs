@@ -1,0 +1,53 @@
+//! What `scripts/bench` runs, once the tools are there.
+
+mod archives;
+mod boots;
+mod luks;
+mod runs;
+mod scale;
+mod table;
+mod timing;
+mod tools;
+
+use table::Line;
+
+/// A row's name, and what measures it in so many runs.
+type Row = (&'static str, fn(usize) -> Vec<Line>);
+
+const ROWS: [Row; 12] = [
+    ("plain", boots::plain),
+    ("ab", boots::ab),
+    ("smp", boots::smp),
+    ("luks", luks::row),
+    ("memory", boots::memory),
+    ("disks", scale::disks),
+    ("files", scale::files),
+    ("argon2", tools::argon2),
+    ("seal", tools::seal),
+    ("build", tools::build),
+    ("explain", tools::explain),
+    ("size", tools::size),
+];
+
+fn main() {
+    let mut arguments = std::env::args().skip(1);
+    let (mut runs, mut chosen) = (3, Vec::new());
+    while let Some(argument) = arguments.next() {
+        if argument == "--runs" {
+            let count = arguments.next().and_then(|count| count.parse().ok()).filter(|&count| count > 0);
+            runs = count.unwrap_or_else(|| refuse("--runs takes a number above 0"));
+        } else {
+            let row = ROWS.into_iter().find(|(name, _)| *name == argument);
+            chosen.push(row.unwrap_or_else(|| refuse(&format!("unknown row {argument}"))));
+        }
+    }
+    println!("{}", table::HEAD);
+    for (name, measure) in if chosen.is_empty() { ROWS.into() } else { chosen } {
+        table::print(name, &measure(runs));
+    }
+}
+
+fn refuse(fault: &str) -> ! {
+    eprintln!("bench: {fault}: see --help");
+    std::process::exit(2)
+}

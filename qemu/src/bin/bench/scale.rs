@@ -1,0 +1,92 @@
+//! How time and memory grow with the disks and the files.
+
+use std::fs;
+
+use rig::{Ab, Guest, Image, Tree};
+
+use crate::boots::{AB_MODULES, PLAIN_FLOOR, PLAIN_MODULES};
+use crate::table::{Figure, Line};
+use crate::timing::{self, INSTRUCTION_CLOCK, Timing, costs};
+use crate::{archives, runs};
+
+/// The root is named by its UUID, so that every partition's superblock must be read.
+pub fn disks(runs: usize) -> Vec<Line> {
+    let (root, blank) = (timing::root().erofs(), Image::blank(1));
+    let cmdline = &format!("root=UUID={}", root.run("blkid -p -o value -s UUID $IMAGE"));
+    let [disk, other] =
+        &[&root, &blank].map(|first| Image::gpt(&[&[("", first)], &[("", &blank); 127][..]].concat()));
+    let plug = |index: usize| {
+        let (file, slot, function) = (other.path(), 0x11 + index / 8, index % 8);
+        [
+            "-drive".into(),
+            format!("if=none,id=other{index},format=raw,readonly=on,file={}", file.display()),
+            "-device".into(),
+            format!("virtio-blk-pci,drive=other{index},addr={slot:x}.{function},multifunction=on"),
+        ]
+    };
+    let time = |archive, count: usize| {
+        let clock = INSTRUCTION_CLOCK.iter().map(|word| word.to_string());
+        let qemu = Vec::from_iter((0..count - 1).flat_map(plug).chain(clock));
+        move || Timing::of(&timing::boot(disk, archive, cmdline, &qemu))
+    };
+    let (floor, ours) = (&archives::floor(PLAIN_FLOOR, Tree::empty()), &archives::ours(PLAIN_MODULES, None));
+    let [floor, one, four, sixteen] =
+        costs(runs::in_pairs(runs, [&time(floor, 16), &time(ours, 1), &time(ours, 4), &time(ours, 16)]));
+    vec![
+        one.ms("1 disk of 128 partitions"),
+        four.ms("4 disks, against 1").over(&one).at_most(4.0),
+        sixteen.ms("16 disks, against 4").over(&four).at_most(4.0),
+        floor.ms("the floor, 16 disks").under(&sixteen),
+    ]
+}
+
+/// One run each, since 50,000 files take minutes to emulate.
+pub fn files(_: usize) -> Vec<Line> {
+    let archive = &archives::ours(AB_MODULES, None);
+    let measure = |count, size| {
+        move || {
+            let guest = first_boot(archive, count, size);
+            [step(&guest, "keep /var"), step(&guest, "update /srv"), Timing::of(&guest).peak_kib]
+        }
+    };
+    let [many, few, small, large] = runs::in_pairs(
+        1,
+        [&measure(50_000, 100), &measure(5_000, 100), &measure(1, 1 << 20), &measure(1, 128 << 20)],
+    )
+    .map(|runs| runs[0].map(|value| Figure::from_iter([value])));
+    vec![
+        few[0].ms("seeding 5,000 files"),
+        many[0].ms("seeding 50,000").over(&few[0]).at_most(11.0),
+        few[1].ms("pushing 5,000 files"),
+        many[1].ms("pushing 50,000").over(&few[1]).at_most(11.0),
+        few[2].kib("peak, 5,000 files"),
+        many[2].kib("peak, 50,000").over(&few[2]),
+        small[2].kib("peak, a file of 1 MiB"),
+        large[2].kib("peak, a file of 128 MiB").over(&small[2]).at_most(1.1),
+    ]
+}
+
+/// Seeds /var with `count` files of `size` bytes, 100 to a directory, and pushes as many to /srv.
+fn first_boot(archive: &Image, count: usize, size: usize) -> Guest {
+    let root = timing::root().file("/etc/rpi-image-gen/slot-shared.d/srv.conf", "Version=1\nPath=/srv");
+    let contents = vec![b'x'; size];
+    for top in ["var/lib", "srv"] {
+        for index in 0..count {
+            let directory = root.path().join(format!("{top}/{}", index / 100));
+            fs::create_dir_all(&directory).unwrap();
+            fs::write(directory.join(index.to_string()), &contents).unwrap();
+        }
+    }
+    // A shared directory that is there already is pushed to, and not seeded.
+    let data = Tree::empty().with("mkdir -p shared/srv").ext4("PERSISTENT", 2048);
+    let disk = Ab { system_a: root.erofs(), system_b: Image::blank(1), persistent: data }.disk();
+    let guest = timing::boot(&disk, archive, "slotinit.slot=a", INSTRUCTION_CLOCK);
+    guest.run(&format!("test -s /var/lib/{0}/{1} -a -s /srv/{0}/{1}", (count - 1) / 100, count - 1));
+    guest
+}
+
+/// In milliseconds.
+fn step(guest: &Guest, name: &str) -> f64 {
+    let steps = guest.status["steps"].as_array().unwrap();
+    steps.iter().find(|step| step["name"] == name).unwrap()["us"].as_f64().unwrap() / 1e3
+}

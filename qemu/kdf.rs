@@ -1,6 +1,7 @@
 //! `kdf IMAGE PASSPHRASE` derives the key of a LUKS image's first keyslot. It is the init's own
 //! code, and scripts/bench builds it as the init is built, so that it can be timed on the host.
 
+#![cfg(not(test))]
 #![allow(dead_code, unused_imports)]
 
 #[macro_use]

@@ -25,6 +25,11 @@ impl Tree {
         Self::debian_with(Arch::X86_64, &[])
     }
 
+    /// With lvm2 and OSTree as well.
+    pub fn debian_with_storage_tools() -> Self {
+        Self::debian_with(Arch::X86_64, &["lvm2", "ostree", "ostree-boot"])
+    }
+
     pub fn debian_with(arch: Arch, packages: &[&str]) -> Self {
         Self::stock_debian(arch, packages)
             .file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)

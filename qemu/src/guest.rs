@@ -187,7 +187,7 @@ fn receive(vm: &mut Vm) -> (String, Vec<u8>) {
 }
 
 impl Mount {
-    fn parse(line: &str) -> Self {
+    pub fn parse(line: &str) -> Self {
         let columns = Vec::from_iter(line.split(' ').map(|column| column.replace("\\040", " ")));
         let [_, _, _, root, target, options, propagation @ .., _, fstype, source, superblock_options] =
             &columns[..]

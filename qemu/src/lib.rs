@@ -4,6 +4,7 @@
 mod boot;
 mod debian;
 mod drive;
+mod efi;
 mod forecast;
 #[path = "../probe/src/frame.rs"]
 mod frame;
@@ -14,6 +15,7 @@ mod initramfs;
 mod key;
 mod layouts;
 mod life_cycle;
+mod lvm;
 mod machine;
 mod rauc;
 mod tree;

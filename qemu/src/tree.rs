@@ -53,6 +53,12 @@ impl Tree {
         self
     }
 
+    /// Adds a program of the host, with the libraries that it needs.
+    pub fn program(self, source: &Path, path: &str) -> Self {
+        let libraries = format!("ldd {source:?} | grep -o '/[^ ]*' | xargs cp --dereference --parents -t .");
+        self.copy(source, path).with(&libraries)
+    }
+
     fn make_room_for(&self, path: &str) -> PathBuf {
         let path = self.path().join(path.trim_start_matches('/'));
         fs::create_dir_all(path.parent().unwrap()).unwrap();

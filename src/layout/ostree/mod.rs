@@ -64,8 +64,8 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
 
     let hotfix_work = top.join(".usr-ovl-work");
     let has_hotfix = node(&hotfix_work).is_some();
-    if has_hotfix && !settings.root.writable {
-        let remount = Action::Remount { at: Base::Image.top(), flags };
+    if has_hotfix && (!settings.root.writable || flags.contains(MountFlags::RDONLY)) {
+        let remount = Action::Remount { at: Base::Image.top(), flags: flags - MountFlags::RDONLY };
         step("make the root writable", "the hotfix overlay writes to it", vec![remount]);
     }
     step("enter the deployment", &format!("{} leads to it", link.path), vec![bind(top, "/")]);

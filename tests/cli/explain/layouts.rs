@@ -84,3 +84,28 @@ fn only_the_headers_of_a_64_gib_disk_are_read() {
     assert!((16 << 10..256 << 10).contains(&read), "{read} bytes");
     assert_says(&String::from_utf8(desk.read("out")).unwrap(), "Boots slot a (layout ab, verified)");
 }
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn an_ostree_link_is_followed_in_the_rootfs_and_trusted_without_one() {
+    let (desk, entry) = (desk(), "root=/dev/sda rw ostree=/ostree/boot.0/os/sum/0");
+    let assumed = json(&desk, "data.img", entry, 0);
+    assert_eq!((&assumed["layout"], &assumed["warnings"]), (&json!("ostree"), &json!([])));
+    assert_eq!(each(&assumed["mounts"], "target"), ["/", "/sysroot", "/usr", "/var"]);
+    assert_eq!(each(&assumed["mounts"], "options"), ["rw", "rw", "ro", "rw"]);
+
+    assert_says(
+        &explain(&desk, "data.img --rootfs root", entry, 1),
+        "/ostree/boot.0/os/sum/0 does not exist",
+    );
+    desk.write("root/ostree/deploy/os/deploy/one.0/sbin/init", "#!/bin/sh\n");
+    shell(
+        &desk,
+        "cd root/ostree; mkdir -p boot.0/os/sum; ln -s ../../../deploy/os/deploy/one.0 boot.0/os/sum/0",
+    );
+    let known = json(&desk, "data.img --rootfs root", entry, 0);
+    assert_eq!(known["mounts"][0]["directory"], "/ostree/deploy/os/deploy/one.0");
+
+    desk.write("conf", "layout = ostree\nlocked = yes\n");
+    assert_says(&explain(&desk, "data.img --config conf", entry, 1), "nothing names OSTree's physical root");
+}

@@ -1,0 +1,11 @@
+# shellcheck shell=sh
+# Has Debian's ostree-prepare-root put this boot's root together again, from the same disk and
+# command line, at /run/reference. Prints the mount table. It must run in a namespace of its own.
+
+mount -t tmpfs tmpfs /run
+mkdir /run/ostree /run/reference
+# Otherwise it leaves /var to a unit.
+touch /run/ostree/initramfs-mount-var
+mount -t ext4 /dev/vda /run/reference
+/usr/lib/ostree/ostree-prepare-root /run/reference
+cat /proc/self/mountinfo

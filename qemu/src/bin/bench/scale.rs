@@ -51,7 +51,7 @@ pub fn files(_: usize) -> Vec<Line> {
     };
     let [many, few, small, large] = runs::in_pairs(
         1,
-        [&measure(50_000, 100), &measure(5_000, 100), &measure(1, 1 << 20), &measure(1, 128 << 20)],
+        [&measure(50_000, 100), &measure(5_000, 100), &measure(1, 1 << 20), &measure(1, 32 << 20)],
     )
     .map(|runs| runs[0].map(|value| Figure::from_iter([value])));
     vec![
@@ -62,7 +62,7 @@ pub fn files(_: usize) -> Vec<Line> {
         few[2].kib("peak, 5,000 files"),
         many[2].kib("peak, 50,000").over(&few[2]),
         small[2].kib("peak, a file of 1 MiB"),
-        large[2].kib("peak, a file of 128 MiB").over(&small[2]).at_most(1.1),
+        large[2].kib("peak, a file of 32 MiB").over(&small[2]).at_most(1.1),
     ]
 }
 

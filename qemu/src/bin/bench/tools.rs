@@ -22,7 +22,7 @@ pub fn argon2(runs: usize) -> Vec<Line> {
     let image = Image::blank(32).with(
         "printf secret >key
          cryptsetup luksFormat -q --disable-locks --key-file key $IMAGE \
-             --pbkdf argon2id --pbkdf-memory 1048576 --pbkdf-force-iterations 4 --pbkdf-parallel 4",
+             --pbkdf argon2id --pbkdf-memory 262144 --pbkdf-force-iterations 4 --pbkdf-parallel 4",
     );
     let ours = format!("{} image secret", archives::program("kdf").display());
     let theirs = "cryptsetup open --disable-locks --test-passphrase --key-file key image";

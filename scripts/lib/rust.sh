@@ -56,9 +56,11 @@ linker_for() { if [[ $1 == "$(uname -m)" ]]; then echo cc; else echo "$1-linux-g
 build_small() (
     local arch=$1 program=$2 target=$1-unknown-linux-musl cargo=cargo libc
     local flags=(-Ctarget-feature=+crt-static -Crelocation-model=static -Cpasses=loop-vectorize)
+    # Unwind tables would be a seventh of the file, and panic messages need no path of this machine.
+    flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
     if is_debian_12 && use_std_source; then
         libc=$(cached musl "$arch")/lib
-        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc")
+        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code")
         cargo=cargo_with_std
     elif has_std_for "$target"; then
         # The target brings its own C library.
@@ -106,5 +108,5 @@ check_for() (
         use_std_source || die "no standard library for $1; run: rustup target add $1"
         cargo=cargo_with_std
     fi
-    "$cargo" check --locked --target-dir target/static --profile init --target "$@"
+    "$cargo" check --locked --target-dir target/check --profile init --target "$@"
 )

@@ -1,12 +1,8 @@
-//! The GPT. The `gpt` crate decodes it; choosing a copy and bounding its sizes is up to us.
-
-use std::io::Cursor;
-
-use gpt::disk::LogicalBlockSize::Lb512;
-use gpt::header::Header;
+//! The GPT, from whichever copy of it is whole.
 
 use super::{Growth, Partition, Patch, Scheme, Table, mbr, put};
 use crate::error::{Error, Result};
+use crate::format::bytes::Fields;
 use crate::format::hex;
 use crate::format::reader::Reader;
 
@@ -27,16 +23,25 @@ pub struct Gpt {
     pub damage: Option<&'static str>,
 }
 
+#[derive(Clone, Copy)]
+struct Header {
+    own_lba: u64,
+    other_lba: u64,
+    entries_lba: u64,
+    entry_count: u32,
+    entries_checksum: u32,
+}
+
 pub fn read(disk: &Reader, sector_size: u64, guard: Option<mbr::Sector>) -> Result<Option<Table>> {
     let table = |header: Header, primary_entries, damage| {
         let partitions = read_partitions(disk, sector_size, &header)?;
         Some(Table { partitions, scheme: Scheme::Gpt(Gpt { sector_size, header, primary_entries, damage }) })
     };
     let primary = read_header(disk, sector_size, 1);
-    let primary_entries = primary.as_ref().map(|header| header.part_start);
+    let primary_entries = primary.as_ref().map(|header| header.entries_lba);
     let (damage, backups) = match primary {
-        Some(header) => match table(header.clone(), primary_entries, None) {
-            None => ("entry array", [Some(header.backup_lba), None]),
+        Some(header) => match table(header, primary_entries, None) {
+            None => ("entry array", [Some(header.other_lba), None]),
             intact => return Ok(intact),
         },
         None => {
@@ -70,35 +75,44 @@ pub fn wrong_sector_size(made_for: u64, actual: u64) -> Error {
 
 /// A read error counts as damage: a bad sector is what the other copy is for.
 fn read_header(disk: &Reader, sector_size: u64, lba: u64) -> Option<Header> {
-    // The crate reads a header from its second sector only.
-    let mut window = vec![0; 512];
-    window.extend(disk.array::<HEADER_SIZE>(lba.checked_mul(sector_size)?).ok()?);
-    let header = gpt::header::read_header_from_arbitrary_device(&mut Cursor::new(window), Lb512).ok()?;
-    // It would panic on another entry size, and allocate for any count.
-    (header.current_lba == lba && header.part_size == ENTRY_SIZE && header.num_parts <= MAX_ENTRIES)
-        .then_some(header)
+    let mut bytes: [u8; HEADER_SIZE] = disk.array(lba.checked_mul(sector_size)?).ok()?;
+    let checksum = bytes.le32(16);
+    put(&mut bytes, 16, &[0; 4]);
+    let header = Header {
+        own_lba: bytes.le64(24),
+        other_lba: bytes.le64(32),
+        entries_lba: bytes.le64(72),
+        entry_count: bytes.le32(80),
+        entries_checksum: bytes.le32(88),
+    };
+    let is_whole = bytes.starts_with(SIGNATURE) && CRC32.checksum(&bytes) == checksum;
+    let is_sane = header.own_lba == lba && bytes.le32(84) == ENTRY_SIZE && header.entry_count <= MAX_ENTRIES;
+    (is_whole && is_sane).then_some(header)
 }
 
 fn read_entries(disk: &Reader, sector_size: u64, header: &Header) -> Result<Vec<u8>> {
-    disk.bytes(header.part_start.saturating_mul(sector_size), (header.num_parts * ENTRY_SIZE) as usize)
+    disk.bytes(header.entries_lba.saturating_mul(sector_size), (header.entry_count * ENTRY_SIZE) as usize)
 }
 
 fn read_partitions(disk: &Reader, sector_size: u64, header: &Header) -> Option<Vec<Partition>> {
-    let mut entries = Cursor::new(read_entries(disk, sector_size, header).ok()?);
-    let at_start = Header { part_start: 0, ..header.clone() };
-    let decoded = gpt::partition::file_read_partitions(&mut entries, &at_start, Lb512).ok()?;
-    let partition = |(number, entry): (u32, gpt::partition::Partition)| {
-        let start = entry.first_lba.checked_mul(sector_size)?;
-        let end = entry.last_lba.checked_add(1)?.checked_mul(sector_size)?;
-        (entry.is_used() && start < end && end < 1 << 62).then(|| Partition {
-            number,
-            start,
-            size: end - start,
-            uuid: hex::uuid(entry.part_guid.as_bytes()),
-            label: entry.name,
-        })
-    };
-    Some(decoded.into_iter().filter_map(partition).collect())
+    let entries = read_entries(disk, sector_size, header).ok()?;
+    let numbered = (1..).zip(entries.chunks(ENTRY_SIZE as usize));
+    (CRC32.checksum(&entries) == header.entries_checksum)
+        .then(|| numbered.filter_map(|(number, entry)| partition(number, entry, sector_size)).collect())
+}
+
+/// `None` for an entry that is unused, or that no disk could hold.
+fn partition(number: u32, entry: &[u8], sector_size: u64) -> Option<Partition> {
+    let start = entry.le64(32).checked_mul(sector_size)?;
+    let end = entry.le64(40).checked_add(1)?.checked_mul(sector_size)?;
+    if entry.array(0) == [0; 16] || start >= end || end >= 1 << 62 {
+        return None;
+    }
+    // A GUID's first three fields are little-endian.
+    let uuid = [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15].map(|index| entry.byte(16 + index));
+    let units = (0..36).map(|index| entry.le16(56 + 2 * index)).take_while(|&unit| unit != 0);
+    let label = char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+    Some(Partition { number, start, size: end - start, uuid: hex::uuid(&uuid), label })
 }
 
 impl Gpt {
@@ -118,7 +132,7 @@ impl Gpt {
         let size = size_up_to(backup_entries * sector_size);
         let guard = mbr::Sector::read(disk, 0)?;
         let guard_fits = guard.as_ref().is_none_or(|guard| guard.protecting(last) == guard.bytes);
-        if size == partition.size && self.damage.is_none() && self.header.backup_lba == last && guard_fits {
+        if size == partition.size && self.damage.is_none() && self.header.other_lba == last && guard_fits {
             return Ok(Growth { patches: Vec::new(), size });
         }
         // Boot loaders live in the gap before the first partition, so we never guess at its use.
@@ -132,7 +146,7 @@ impl Gpt {
 
         let last_lba = (partition.start + size) / sector_size - 1;
         put(&mut entries, ((partition.number - 1) * ENTRY_SIZE + 40) as usize, &last_lba.to_le_bytes());
-        let template: [u8; HEADER_SIZE] = disk.array(self.header.current_lba * sector_size)?;
+        let template: [u8; HEADER_SIZE] = disk.array(self.header.own_lba * sector_size)?;
         let header = |own: u64, other: u64, entries_lba: u64| {
             let mut sector = template.to_vec();
             for (offset, value) in [(24, own), (32, other), (48, backup_entries - 1), (72, entries_lba)] {

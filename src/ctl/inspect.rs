@@ -9,10 +9,10 @@ use serde_json::{Map, Value, json};
 
 use super::archive::compression::Compression;
 use super::archive::{EXPECTED, Entry, Unpacked};
-use super::build::DEBUG_SHELL;
 use super::elf::{self, Architecture, InitBuild};
 use super::output::{self, BOLD, paint, size};
 use super::seal;
+use crate::boot::shell::SHELL;
 use crate::error::{Context, Result};
 use crate::format::modules::name_of;
 use crate::format::reader::Reader;
@@ -136,7 +136,7 @@ impl<'a> Contents<'a> {
             size,
             compressions: compressions.iter().map(ToString::to_string).collect(),
             init,
-            has_debug_shell: archive.files().is_program(DEBUG_SHELL),
+            has_debug_shell: archive.files().is_program(SHELL),
             releases: archive.files().list("/lib/modules").unwrap_or_default(),
             settings: [CONFIG, SLOT_MAP, CRYPTTAB].into_iter().filter_map(lines_of).collect(),
             files: files.map(|(path, entry)| (group(path, entry), path, entry.data.len() as u64)).collect(),
@@ -213,7 +213,7 @@ impl Display for Contents<'_> {
             fact("features", &build.features.join(", "))?;
         }
         fact("modules for", &self.releases.join(", "))?;
-        fact("debug shell", if self.has_debug_shell { DEBUG_SHELL } else { "" })?;
+        fact("debug shell", if self.has_debug_shell { SHELL } else { "" })?;
 
         for (path, lines) in &self.settings {
             writeln!(f, "\n{}", paint(BOLD, path))?;

@@ -8,6 +8,7 @@ mod disks;
 mod efi;
 mod emmc;
 mod failure;
+mod features;
 mod ghaf;
 mod growth;
 mod handover;

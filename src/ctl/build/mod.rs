@@ -21,8 +21,6 @@ use image::Image;
 use needs::Crypttab;
 use programs::Libraries;
 
-pub use shell::DEBUG_SHELL;
-
 const EXAMPLES: &str = "\
 Examples:
   Take the modules, slot map, crypttab and checker from the target's root:

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use super::image::Image;
-use super::{DEBUG_SHELL, programs, rootfs};
+use super::{programs, rootfs};
+use crate::boot::shell::SHELL;
 use crate::ctl::elf::{self, InitBuild};
 use crate::ctl::output;
 use crate::error::{Error, Result};
@@ -133,7 +134,7 @@ fn doubts(image: &Image, settings: &Settings) -> Vec<Error> {
         );
     }
     let wants_shell = settings.on_failure == OnFailure::Shell || !settings.breaks.is_empty();
-    if wants_shell && !image.has(DEBUG_SHELL) {
+    if wants_shell && !image.has(SHELL) {
         doubts.push(
             error!(Missing, "the config asks for a shell, but none is packed")
                 .advice("add --debug-shell BUSYBOX"),

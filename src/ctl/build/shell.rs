@@ -4,12 +4,10 @@ use std::path::Path;
 
 use super::image::Image;
 use super::programs;
+use crate::boot::shell::SHELL;
 use crate::ctl::archive::Entry;
 use crate::error::Result;
 use crate::files::Directory;
-
-/// The only shell that the init opens, so that a /bin/sh packed for a keyscript opens none.
-pub const DEBUG_SHELL: &str = "/usr/lib/slotinit/shell/sh";
 
 /// Busybox tells an applet by the name that it runs under. `busybox NAME` reaches the rest.
 const APPLETS: &str = "sh blkid blockdev cat chmod chroot cp cut dd df dmesg echo env fdisk find free grep head \
@@ -17,7 +15,7 @@ const APPLETS: &str = "sh blkid blockdev cat chmod chroot cp cut dd df dmesg ech
     reboot rm rmmod sed sha256sum sleep sort stat stty sync tail touch tr umount uname vi wc";
 
 pub fn add(image: &mut Image, root: &Directory, busybox: &Path) -> Result<()> {
-    let directory = DEBUG_SHELL.trim_end_matches("/sh");
+    let directory = SHELL.trim_end_matches("/sh");
     programs::add_libraries_for(image, root, busybox)?;
     image.copy(busybox, &format!("{directory}/busybox"), 0o755)?;
     for applet in APPLETS.split(' ') {

@@ -5,6 +5,7 @@ mod inputs;
 mod layouts;
 mod luks;
 mod lvm;
+mod names;
 
 use serde_json::Value;
 

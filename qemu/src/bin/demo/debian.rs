@@ -26,11 +26,11 @@ pub fn run(slot: &str, is_interactive: bool) {
     let boot = |cmdline| Boot::new(Drive::file(&disk, Bus::Virtio), cmdline).kernel(Kernel::Linux6_12);
     if is_interactive {
         say("Type poweroff to leave");
-        let (mut qemu, _files) = boot(format!("{cmdline} systemd.mask=probe.service")).command();
+        let (mut qemu, _files) = boot(cmdline).command();
         assert!(qemu.status().unwrap().success());
         return;
     }
-    let guest = boot(cmdline).start().guest();
+    let guest = boot(format!("{cmdline} systemd.wants=probe.service")).start().guest();
     for command in TOUR {
         println!("\n# {command}\n{}", guest.run(command));
     }
@@ -47,7 +47,7 @@ fn disk() -> (PathBuf, String) {
     if !disk.exists() || time(&hash_file) < time(&host::program("probe", Arch::X86_64)) {
         let root = Tree::stock_debian(Arch::X86_64, &[])
             .file("/etc/systemd/system/serial-getty@.service.d/root.conf", LOGIN_AS_ROOT)
-            .with("mkdir -p boot/firmware bootfs");
+            .with("mkdir -p boot/firmware bootfs; rm etc/systemd/system/*.wants/probe.service");
         say("Making the disk: six partitions, with erofs under dm-verity in both slots");
         let system = root.erofs();
         let hash = system.append_verity("");

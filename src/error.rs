@@ -21,6 +21,7 @@ pub enum Kind {
     /// Well formed, but beyond this build.
     Unsupported,
     /// A key that opens no keyslot. Another key might.
+    #[cfg(feature = "luks")]
     WrongKey,
     /// A system call failed.
     System,

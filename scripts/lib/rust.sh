@@ -74,6 +74,7 @@ build_small() (
 )
 
 # build_fast ARCH PROGRAM: a static build with glibc, whose allocator and string code are quicker.
+# shellcheck disable=SC2030 # build_with runs in this subshell
 build_fast() (
     local target=$1-unknown-linux-gnu cargo=cargo flags=(-Ctarget-feature=+crt-static)
     if ! has_std_for "$target"; then
@@ -90,11 +91,12 @@ build_fast() (
 build_with() {
     local arch=${2%%-*} program=${4%%-*}
     local dist=target/dist/$arch built=target/static/$2/$3/$program
-    flags+=("-Clinker=$(linker_for "$arch")")
+    # shellcheck disable=SC2031 # the caller's subshell is ours too
+    local all_flags=("${flags[@]}" "-Clinker=$(linker_for "$arch")")
     mkdir -p "$dist"
     (
         flock 9
-        CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}") \
+        CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${all_flags[*]}") \
             "$1" build --locked --target-dir target/static --target "$2" --profile "$3" --bin "$program" "${@:5}"
         cmp -s "$built" "$dist/$4" || { cp "$built" "$dist/.$4" && mv "$dist/.$4" "$dist/$4"; }
     ) 9>target/dist.lock

@@ -216,6 +216,7 @@ fn after_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
 ///
 /// First comes the whole construction, such as `crypto-xts(aes)`, which accelerated drivers announce;
 /// then its parts. An alias without a provider is normal: it is built in, or has no such driver.
+#[cfg(feature = "luks")]
 pub fn cipher_aliases(spec: &str) -> Vec<String> {
     let (algorithm, iv) = match spec.strip_prefix("capi:") {
         Some(rest) => {

@@ -165,7 +165,6 @@ pub enum Base {
     /// A tmpfs that stands in for the data partition.
     Ram,
     /// /run, which the real system inherits.
-    #[cfg_attr(not(feature = "ostree"), expect(dead_code))]
     Run,
     /// What will be `/`.
     Root,

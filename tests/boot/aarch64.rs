@@ -47,7 +47,12 @@ fn the_device_tree_names_nvme_and_a_program_of_the_root_gives_its_key() {
 fn usb_boots_with_the_default_modules_when_exactly_one_disk_fits() {
     let (disk, stick) = (ab().disk(), Tree::empty().vfat("PHOTOS", 1));
     let boot = Boot::new(Drive::new(&disk, Bus::Usb), CMDLINE).drive(Drive::new(&stick, Bus::Usb));
-    let guest = boot.drive(Drive::new(&disk.clone(), Bus::Nvme)).pi(USB, 3).only_modules("default").boots();
+    let guest = boot
+        .drive(Drive::new(&disk.clone(), Bus::Nvme))
+        .pi(USB, 3)
+        .only_modules("default")
+        .unforeseen()
+        .boots();
     assert!(guest.is_healthy_in("b").mount("/").source.starts_with("/dev/sd"));
 }
 

@@ -35,6 +35,7 @@ fn a_panic_fails_like_any_other_fault() {
 fn an_init_that_cannot_run_fails_after_the_switch() {
     let disk = Ab::of(&Tree::probe().file("/sbin/init", "#!/no/interpreter\n")).disk();
     Boot::new(&disk, "slotinit.slot=a")
+        .unforeseen()
         .fails()
         .says("boot failed: cannot run the init")
         .says("/sbin/init: No such file");

@@ -35,7 +35,7 @@ fn a_keyscript_gets_debians_variables_and_another_try() {
 #[test]
 fn a_keyscript_that_hangs_is_ended() {
     let boot = boot_with(&encrypted_root(""), "none keyscript=/bin/key,timeout=1");
-    let console = with_keyscript(boot, "printf correct; sleep 9999").fails();
+    let console = with_keyscript(boot, "printf correct; sleep 9999").unforeseen().fails();
     console.says("boot failed: cannot unlock vault: the keyscript /bin/key gave no key within 1 s");
 }
 
@@ -61,7 +61,7 @@ fn the_prompt_gives_up_after_its_tries_or_its_time() {
     console.says("boot failed: cannot unlock vault: wrong key").says("the key came from the console");
     assert_eq!(console.matches(PROMPT).count(), 2);
 
-    let console = boot_with(&volume, "none timeout=1").fails();
+    let console = boot_with(&volume, "none timeout=1").unforeseen().fails();
     console.says("boot failed: cannot unlock vault: no passphrase was typed within 1 s");
 }
 

@@ -101,7 +101,7 @@ fn a_volume_in_mid_re_encryption_is_refused() {
 
 #[test]
 fn a_cipher_without_its_modules_is_named() {
-    let console = boot_from(&encrypted_root("--cipher camellia-cbc-plain64")).fails();
+    let console = boot_from(&encrypted_root("--cipher camellia-cbc-plain64")).unforeseen().fails();
     console.says("boot failed: cannot unlock vault: ").says("camellia-cbc-plain64").says("--module");
 }
 

@@ -47,6 +47,7 @@ fn modules_for_another_release_name_both() {
     let [packed, running] =
         [packed, running].map(|kernel| kernel.modules().file_name().unwrap().display().to_string());
     boot.initramfs(&archive.path())
+        .unforeseen()
         .fails()
         .says(&format!("modules for {packed}, but the kernel is {running}"));
 }

@@ -43,7 +43,7 @@ fn a_slot_is_not_written_despite_rw_and_a_dirty_journal() {
 fn a_slot_without_an_init_fails_and_leaves_the_data_alone() {
     let disk = Ab::of(&Tree::probe().with("ln -sf /lib/systemd/systemd sbin/init")).disk();
     let before = disk.checksum();
-    let console = Boot::new(&disk, "slotinit.slot=a").fails();
+    let console = Boot::new(&disk, "slotinit.slot=a").unforeseen().fails();
     console
         .says("no init in slot a (vda4)")
         .says("/sbin/init leads to /lib/systemd/systemd, which does not exist");

@@ -111,7 +111,10 @@ fn the_kernel_checks_a_hash_that_the_init_cannot_compute() {
     let boot =
         |hash: &str| Boot::new(&disk, format!("slotinit.slot=a roothash={hash}")).modules("crypto-sha3-256");
     assert_eq!(assert_verified(&boot(&hash).boots()).mappings().len(), 1);
-    boot(&"0".repeat(64)).fails().says("wrong root hash: the kernel cannot verify the first block");
+    boot(&"0".repeat(64))
+        .unforeseen()
+        .fails()
+        .says("wrong root hash: the kernel cannot verify the first block");
 }
 
 #[test]

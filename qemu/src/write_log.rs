@@ -2,6 +2,7 @@
 //! keeps every write; so the writes of a whole boot are logged, and replayed in part.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use crate::Image;
@@ -59,16 +60,35 @@ impl WriteLog {
         };
         let share_kept = random();
         let batches = self.batches();
-        let safe = batches[..flushes].iter().copied().flatten();
         let lucky = batches[flushes].iter().filter(|_| random() < share_kept);
-
-        let disk = before.clone();
-        let file = File::options().write(true).open(disk.path()).unwrap();
-        for entry in safe.chain(lucky) {
-            if let Entry::Write { offset, bytes } = entry {
-                file.write_all_at(bytes, *offset).unwrap();
-            }
-        }
-        disk
+        replay(before, batches[..flushes].iter().copied().flatten().chain(lucky))
     }
+
+    /// `before`, as the worst cut leaves it for the KiB at `place`: the first write that changes its
+    /// `field` is kept, and no other since the last flush.
+    pub fn tear(&self, before: &Image, place: u64, field: Range<usize>) -> Image {
+        let mut earlier = [0; 1024];
+        File::open(before.path()).unwrap().read_exact_at(&mut earlier, place).unwrap();
+        let change = |entry: &Entry| {
+            let Entry::Write { offset, bytes } = entry else { return None };
+            let written = bytes.get(place.checked_sub(*offset)? as usize..)?.get(..earlier.len())?;
+            (written[field.clone()] != earlier[field.clone()])
+                .then(|| Entry::Write { offset: place, bytes: written.into() })
+        };
+        let batches = self.batches();
+        let mut changes = (0..).zip(&batches).filter_map(|(at, batch)| Some((at, batch.iter().find_map(change)?)));
+        let (flushes, kept) = changes.next().expect("nothing changes that field");
+        replay(before, batches[..flushes].iter().copied().flatten().chain([&kept]))
+    }
+}
+
+fn replay<'a>(before: &Image, entries: impl Iterator<Item = &'a Entry>) -> Image {
+    let disk = before.clone();
+    let file = File::options().write(true).open(disk.path()).unwrap();
+    for entry in entries {
+        if let Entry::Write { offset, bytes } = entry {
+            file.write_all_at(bytes, *offset).unwrap();
+        }
+    }
+    disk
 }

@@ -1,18 +1,13 @@
-//! Work on a whole file system: checking, making and growing it.
+//! Work on a whole file system: checking and making it.
 
-use std::fs::File;
-
-use super::{stage, watchdog};
+use super::watchdog;
 use crate::error::{Context, Result};
-use crate::format::reader::Reader;
-use crate::plan::Base;
 use crate::settings::Repair;
-use crate::sys::block;
 use crate::sys::clock::{self, Deadline};
 use crate::sys::process::{End, Program, Streams};
 
 /// Seconds. A large, slow and badly damaged disk takes minutes; a checker that takes this is stuck.
-const TIME_LIMIT: u32 = 30 * 60;
+pub const TIME_LIMIT: u32 = 30 * 60;
 
 /// A clock with an RTC behind it is believed, unless it says that the file system is yet to be made.
 pub fn advance_clock(created: u64, last_used: u64) -> Result<()> {
@@ -63,13 +58,4 @@ fn run(arguments: &[&str]) -> Result<End> {
         .run(Streams::Unattended)
         .context(format_args!("cannot run {}", arguments.first().unwrap_or(&"")));
     ended.map_err(|error| error.advice("pack it with --add-program, which brings its libraries"))
-}
-
-pub fn grow(device: &str, block_size: u64) -> Result<()> {
-    watchdog::allow(TIME_LIMIT);
-    let grow = || {
-        let blocks = Reader::of_file(block::open(device)?)?.size() / block_size;
-        block::grow_ext4(&File::open(stage::directory(Base::Data))?, blocks)
-    };
-    grow().context(device).map_err(|error| error.advice("check it with e2fsck, and grow it with resize2fs"))
 }

@@ -7,7 +7,7 @@ use super::hardware::Hardware;
 use super::loader::Loader;
 use super::mapper::Mapper;
 use super::stage::{self, Staging};
-use super::{checker, devices, emmc, machine_id, shell, tree, watchdog};
+use super::{checker, devices, emmc, growth, machine_id, shell, tree, watchdog};
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 #[cfg(feature = "luks")]
@@ -83,7 +83,8 @@ impl<'a> Executor<'a> {
                 checker::check(program, device, *force, *repair)
             }
             Action::Format { program, device, label } => checker::format(program, device, label),
-            Action::GrowFileSystem { device, block_size } => checker::grow(device, *block_size),
+            Action::GrowFileSystem { device, block_size } => growth::grow(device, *block_size),
+            Action::FinishGrowth { device } => growth::finish(device),
 
             Action::Mount(mount) => staging.mount(mount),
             Action::Bind { from, to } => staging.bind(from, to),

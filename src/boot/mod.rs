@@ -9,6 +9,7 @@ mod emmc;
 mod executor;
 mod failure;
 mod firmware;
+mod growth;
 mod handover;
 mod hardware;
 #[cfg(feature = "luks")]

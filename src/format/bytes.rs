@@ -43,3 +43,8 @@ impl Fields for [u8] {
         String::from_utf8_lossy(used).into_owned()
     }
 }
+
+/// Writes a field. Whatever would lie past the end is dropped.
+pub fn put(buffer: &mut [u8], offset: usize, value: &[u8]) {
+    buffer.iter_mut().skip(offset).zip(value).for_each(|(byte, new)| *byte = *new);
+}

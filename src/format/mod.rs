@@ -5,6 +5,7 @@ pub mod bytes;
 pub mod cmdline;
 pub mod columns;
 pub mod digest;
+pub mod growth_mark;
 #[cfg(feature = "ostree")]
 pub mod gvariant;
 pub mod hex;

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use super::Root;
 use crate::error::{Kind, Result};
 use crate::files::Files;
-use crate::format::blank;
 use crate::format::superblock::{self, Superblock};
+use crate::format::{blank, growth_mark};
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
 use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
 use crate::volume::{Drive, Drives, Volume, growth, slot};
@@ -100,11 +100,17 @@ pub fn plan(
             let why = "a clock that is behind the file system confuses the checker";
             plan.extend(clock.map(|action| Step::new("set the clock", why, vec![action]).or_warn()));
             plan.extend(stale_mark(settings, volume));
+            plan.extend(interrupted_growth(volume));
             plan.extend(check(settings, volume, found, initramfs));
             ext4.map(|state| state.block_size)
         }
     };
     plan.extend(growing);
+    let used = found.and_then(|found| found.size).unwrap_or(volume.reader.size());
+    if let Some(block_size) = block_size.filter(|_| settings.data.grow && size >= used + LEAST_GROWTH) {
+        let action = Action::GrowFileSystem { device: device(), block_size };
+        plan.push(Step::new("grow the data file system", "grow = yes", vec![action]).or_warn());
+    }
 
     let kind = found.map_or(superblock::Kind::Ext4, |found| found.kind);
     let options = if kind == superblock::Kind::Ext4 { "commit=60,errors=remount-ro" } else { "" };
@@ -119,11 +125,6 @@ pub fn plan(
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
     plan.push(Step::new("look for a factory reset", "a marker file may ask for one", vec![reset]));
-    let used = found.and_then(|found| found.size).unwrap_or(volume.reader.size());
-    if let Some(block_size) = block_size.filter(|_| settings.data.grow && size >= used + LEAST_GROWTH) {
-        let action = Action::GrowFileSystem { device: device(), block_size };
-        plan.push(Step::new("grow the data file system", "grow = yes", vec![action]).or_warn());
-    }
     Ok(plan)
 }
 
@@ -165,6 +166,14 @@ fn stale_mark(settings: &Settings, volume: &Volume) -> Option<Step> {
             "a power cut left the mark behind",
             vec![unmark],
         )
+    })
+}
+
+/// Before any check, which would take the half-written descriptors for damage.
+fn interrupted_growth(volume: &Volume) -> Option<Step> {
+    growth_mark::is_marked(&volume.reader).then(|| {
+        let finish = Action::FinishGrowth { device: volume.path.clone() };
+        Step::new(format!("finish growing {}", volume.name()), "the power failed as it grew", vec![finish])
     })
 }
 

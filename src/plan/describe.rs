@@ -59,6 +59,7 @@ impl Display for Action {
             Self::Check { program, device, .. } => write!(f, "check {device} with {program}"),
             Self::Format { program, device, .. } => write!(f, "format {device} with {program}"),
             Self::GrowFileSystem { device, .. } => write!(f, "grow the file system to fill {device}"),
+            Self::FinishGrowth { device } => write!(f, "replay the journal of {device}"),
             Self::Mount(mount) => write!(f, "mount {mount}"),
             Self::Bind { from, to } => write!(f, "bind {from} on {to}"),
             Self::Remount { at, flags } => write!(f, "remount {at} ({})", mount_options::join(*flags, "")),

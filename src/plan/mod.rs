@@ -88,10 +88,14 @@ pub enum Action {
         device: String,
         label: String,
     },
-    /// Extends the mounted data file system to the size that its device has by then.
+    /// Extends an ext4 that is not mounted to the size that its device has by then.
     GrowFileSystem {
         device: String,
         block_size: u64,
+    },
+    /// Makes an ext4 whole again after a power cut in its growth.
+    FinishGrowth {
+        device: String,
     },
 
     Mount(Mount),

@@ -12,6 +12,7 @@ impl Action {
             Self::Mount(mount) if mount.source.starts_with('/') => {
                 mount.types.iter().map(|fstype| format!("fs-{fstype}")).collect()
             }
+            Self::GrowFileSystem { .. } | Self::FinishGrowth { .. } => vec!["fs-ext4".into()],
             Self::Overlay { .. } => vec!["fs-overlay".into()],
             _ => Vec::new(),
         }

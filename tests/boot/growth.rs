@@ -4,8 +4,10 @@ use rig::{Ab, Boot, Drive, Guest, Image, Tree};
 
 /// Of the file system, with its own metadata.
 pub fn data_mebibytes(guest: &Guest) -> u64 {
-    let superblock = format!("od -An -tu4 -j1028 -N4 {}", guest.mount("/persistent").source);
-    guest.run(&format!("sync; {superblock}")).trim().parse::<u64>().unwrap() / 256
+    let fields = guest.run(&format!("od -An -v -tu4 -j1028 -N24 {}", guest.mount("/persistent").source));
+    let fields = Vec::from_iter(fields.split_whitespace().map(|field| field.parse::<u64>().unwrap()));
+    let (blocks, block_kibibytes) = (fields[0], 1 << fields[5]);
+    blocks * block_kibibytes / 1024
 }
 
 /// Partition 3 is LUKS, with `data` in a table of its own.

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rig::{Ab, Arch, Boot, Drive, Guest, Image, Initramfs, Tree, WriteLog, host};
 
-use crate::growth::encrypted_data_disk;
+use crate::growth::{data_mebibytes, encrypted_data_disk};
 
 const PIECES_OF_WORK: usize = 5;
 const CMDLINE: &str = "slotinit.slot=a";
@@ -42,10 +42,11 @@ impl Work {
         WriteLog::read(&log)
     }
 
-    fn recover(&self, log: &WriteLog, flushes: usize, seed: u64) {
-        let guest = self.boot(&log.cut(&self.disk, flushes, seed), "");
+    fn recover(&self, disk: &Image) -> Guest {
+        let guest = self.boot(disk, "");
         (self.check)(guest.is_healthy_in("a"));
         guest.run("find /persistent -name '.slotinit-*'; dmesg").lacks(".slotinit-").lacks("EXT4-fs error");
+        guest
     }
 
     /// The cuts are spread evenly over the flushes of the work, all before its last.
@@ -56,7 +57,7 @@ impl Work {
         for cut in 0..cuts {
             let flushes = (2 * cut + 1) * log.flushes() / (2 * cuts);
             println!("{name}: cut {cut}, after {flushes} of {} flushes", log.flushes());
-            self.recover(&log, flushes, cut as u64);
+            self.recover(&log.cut(&self.disk, flushes, cut as u64));
         }
     }
 }
@@ -100,7 +101,8 @@ fn during_seeding() {
 fn the_rig_notices_a_missing_sync() {
     let work = seeding();
     let log = work.record("rdinit=/without-syncfs");
-    let outcome = catch_unwind(AssertUnwindSafe(|| work.recover(&log, log.flushes() - 1, 0)));
+    let disk = log.cut(&work.disk, log.flushes() - 1, 0);
+    let outcome = catch_unwind(AssertUnwindSafe(|| drop(work.recover(&disk))));
     let empty_file = "d41d8cd98f00b204e9800998ecf8427e";
     assert!(outcome.unwrap_err().downcast::<String>().unwrap().contains(empty_file));
 }
@@ -145,22 +147,46 @@ fn during_a_reset() {
     Work::new(in_use(&root, &wear), "reset_keep = serial", check).survives_cuts("reset");
 }
 
-#[test]
-fn during_growth() {
-    // With nothing to seed, every write is for the growth.
+/// Data with nothing left to seed, so that every write is for the growth, and a check that it has grown.
+fn settled_data(mebibytes: u64) -> (Tree, impl Fn(&Guest)) {
     let data = Tree::empty()
         .with(&files("home", "kept"))
-        .with("mkdir -p log/journal slots/system_a/var/log/journal");
-    let data = data.file("/common/etc/machine-id", "1".repeat(32));
+        .with("mkdir -p log/journal slots/system_a/var/log/journal")
+        .file("/common/etc/machine-id", "1".repeat(32));
     let expected = data.run(&checksums("home"));
+    (data, move |guest: &Guest| {
+        assert_eq!(guest.run(&checksums("/home")), expected);
+        assert!(data_mebibytes(guest) > mebibytes, "{}", guest.log);
+    })
+}
+
+#[test]
+fn during_growth() {
+    let (data, check) = settled_data(350);
     let disk = encrypted_data_disk(&data.ext4("PERSISTENT", 32)).padded(400);
     let uuid = disk.partition(3).run("cryptsetup luksUUID $IMAGE");
     let config = format!("grow = yes\ncmdline = rd.luks.name={uuid}=userdata_crypt rd.luks.key=/key");
-    let check = move |guest: &Guest| {
-        assert_eq!(guest.run(&checksums("/home")), expected);
-        assert!(crate::growth::data_mebibytes(guest) > 350);
-    };
     Work::new(disk, &config, check).survives_cuts("growth");
+}
+
+/// A read-only mount overlooks missing descriptors only with large blocks. With small ones, this much
+/// growth also takes several transactions, and outgrows the descriptors' reserved blocks.
+#[test]
+fn between_a_grown_superblock_and_its_group_descriptors() {
+    const BLOCK_COUNT: std::ops::Range<usize> = 4..8;
+    for (options, is_rewound) in [("-b 4096", false), ("-b 1024 -E resize=1G", true)] {
+        let (data, check) = settled_data(2000);
+        let data = data.image(&format!("mke2fs -q -t ext4 {options} -d . $IMAGE 32M"));
+        let disk = Image::gpt(&[("system_a", &Tree::probe().erofs()), ("persistent", &data)]).padded(2048);
+        let start: u64 = disk.run("partx -g -o START -n 2 $IMAGE").trim().parse().unwrap();
+        let work = Work::new(disk, "grow = yes", check);
+        let torn = work.record("").tear(&work.disk, start * 512 + 1024, BLOCK_COUNT);
+
+        let guest = work.recover(&torn);
+        assert_eq!(guest.log.contains("going back to the size before"), is_rewound, "{}", guest.log);
+        guest.power_off();
+        torn.partition(2).run("e2fsck -fn $IMAGE; cmp -n 1024 $IMAGE /dev/zero");
+    }
 }
 
 #[test]

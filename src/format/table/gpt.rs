@@ -1,8 +1,8 @@
 //! The GPT, from whichever copy of it is whole.
 
-use super::{Growth, Partition, Patch, Scheme, Table, mbr, put};
+use super::{Growth, Partition, Patch, Scheme, Table, mbr};
 use crate::error::{Error, Result};
-use crate::format::bytes::Fields;
+use crate::format::bytes::{Fields, put};
 use crate::format::hex;
 use crate::format::reader::Reader;
 

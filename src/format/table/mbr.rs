@@ -1,8 +1,8 @@
 //! The MBR, with its chain of logical partitions.
 
-use super::{Growth, Partition, Patch, Scheme, Table, put};
+use super::{Growth, Partition, Patch, Scheme, Table};
 use crate::error::Result;
-use crate::format::bytes::Fields;
+use crate::format::bytes::{Fields, put};
 use crate::format::reader::Reader;
 
 /// The kernel makes no more partitions than this either. It also ends a chain that loops.

@@ -114,7 +114,3 @@ impl Table {
         Ok(())
     }
 }
-
-fn put(buffer: &mut [u8], offset: usize, value: &[u8]) {
-    buffer.iter_mut().skip(offset).zip(value).for_each(|(byte, new)| *byte = *new);
-}

@@ -1,0 +1,63 @@
+//! Growing the data's ext4, so that the next boot can finish whatever a power cut leaves.
+
+use std::fs::File;
+use std::io;
+
+use rustix::io::Errno;
+
+use super::{checker, devices, stage, watchdog};
+use crate::error::{Context, Result};
+use crate::format::reader::Reader;
+use crate::format::{growth_mark, superblock};
+use crate::plan::{Base, MountFlags};
+use crate::sys::{block, mount};
+
+pub fn grow(device: &str, block_size: u64) -> Result<()> {
+    watchdog::allow(checker::TIME_LIMIT);
+    let grow = || {
+        let volume = open(device)?;
+        devices::patch(device, &[growth_mark::mark(&volume)?])?;
+        let resize = |top: &str| block::grow_ext4(&File::open(top)?, volume.size() / block_size);
+        let grown = while_mounted(device, MountFlags::NOATIME, &resize).context("the kernel cannot resize it");
+        grown.and(finish(device))
+    };
+    grow().map_err(|error| error.about(&device).or_advice("check it with e2fsck, and grow it with resize2fs"))
+}
+
+/// Replays the journal of a marked volume, and removes the mark. The replay needs a mount of its own,
+/// since the kernel keeps the geometry that it read before.
+pub fn finish(device: &str) -> Result<()> {
+    let volume = open(device)?;
+    let state = || Ok(superblock::probe(&volume)?.and_then(|found| Some((found.size?, found.ext4?))));
+    let size = || state().map(|state| state.map(|(size, _)| size));
+    let replay = || while_mounted(device, MountFlags::RDONLY, &|_| Ok(()));
+    let doing = format_args!("cannot replay the journal of {device}");
+
+    if state()?.is_some_and(|(_, ext4)| ext4.dirty_journal) {
+        match replay() {
+            Err(torn) if Errno::from_io_error(&torn) == Some(Errno::UCLEAN) => {
+                log::info!("{device}: going back to the size before the growth, to replay the journal");
+                let [rewound, present] = growth_mark::rewind(&volume)?;
+                devices::patch(device, &[rewound])?;
+                let earlier = size()?;
+                // With no larger superblock in the journal, the fault is not the growth's.
+                if replay().is_err() || size()? == earlier {
+                    return devices::patch(device, &[present]).and(Err(torn).context(doing));
+                }
+            }
+            replayed => replayed.context(doing)?,
+        }
+    }
+    devices::patch(device, &[growth_mark::unmark()])
+}
+
+fn open(device: &str) -> Result<Reader> {
+    block::open(device).and_then(Reader::of_file).context(format_args!("cannot open {device}"))
+}
+
+/// A kernel may refuse our writes to a device that is mounted, so the mount ends with the work.
+fn while_mounted(device: &str, flags: MountFlags, work: &dyn Fn(&str) -> io::Result<()>) -> io::Result<()> {
+    let top = stage::directory(Base::Data);
+    mount::mount(device, top, "ext4", flags, "errors=remount-ro")?;
+    work(top).and(mount::detach(top))
+}

@@ -8,7 +8,7 @@ use crate::format::bytes::Fields;
 use crate::format::digest::Algorithm;
 use crate::format::lvm::{PhysicalVolume, checksum};
 use crate::format::verity::Tree;
-use crate::format::{blank, json, luks, modules, seal, superblock};
+use crate::format::{blank, growth_mark, json, luks, modules, seal, superblock};
 use crate::volume::{Drives, Origin};
 
 const VOLUME_SIZE: u64 = 1 << 30;
@@ -19,6 +19,10 @@ pub fn superblock(input: &[u8]) {
     let is_blank = blank::is_blank(&volume).unwrap();
     for size in [input.len() as u64, volume.size()] {
         assert!(superblock::probe(&volume.slice(0, size)).unwrap().is_none() || !is_blank);
+    }
+    if growth_mark::is_marked(&volume) {
+        let [rewound, present] = growth_mark::rewind(&volume).unwrap();
+        assert_eq!(present.bytes, volume.bytes(rewound.offset, rewound.bytes.len()).unwrap());
     }
     if let Some(record) = accepted(seal::find(&volume, 0)).flatten() {
         accepted(record.claimed_tree());

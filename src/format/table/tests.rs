@@ -1,4 +1,5 @@
 use super::*;
+use crate::format::bytes::put;
 use crate::tools::{Scratch, run};
 
 const MIB: u64 = 1 << 20;

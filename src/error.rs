@@ -2,6 +2,8 @@
 
 use std::{fmt, io};
 
+use rustix::io::Errno;
+
 use crate::format::text::Plain;
 
 /// The log target of a record that holds a whole error, and so is plain already.
@@ -141,7 +143,23 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
 #[cold]
 #[inline(never)]
 fn system(doing: &dyn fmt::Display, cause: io::Error) -> Error {
-    error!(System, "{doing}: {cause}")
+    error!(System, "{doing}: {}", Worded(cause))
+}
+
+/// Shows the cause of a failed system call, with the same words under any C library. musl has none for
+/// some that mounting and loading modules give.
+pub struct Worded(pub io::Error);
+
+impl fmt::Display for Worded {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (words, errno) = match Errno::from_io_error(&self.0) {
+            Some(errno @ Errno::UCLEAN) => ("The file system is damaged", errno),
+            Some(errno @ Errno::NOKEY) => ("The kernel lacks a key", errno),
+            Some(errno @ Errno::KEYREJECTED) => ("The kernel rejects the signature", errno),
+            _ => return self.0.fmt(f),
+        };
+        write!(f, "{words} (os error {})", errno.raw_os_error())
+    }
 }
 
 #[cfg(test)]
@@ -150,6 +168,12 @@ mod tests {
     fn prints_cause_then_evidence_then_advice_as_plain_text() {
         let error = error!(Missing, "no label").advice("rename it").seen("1 a\nb\x1b").about(&"vda");
         assert_eq!(error.to_string(), "vda: no label\n  1 a\\x0ab\\x1b\n  rename it");
+    }
+
+    #[test]
+    fn an_errno_that_musl_does_not_know_has_words() {
+        let error = super::Context::context(Err::<(), _>(super::Errno::UCLEAN), "vda6 as ext4").unwrap_err();
+        assert_eq!(error.cause(), "vda6 as ext4: The file system is damaged (os error 117)");
     }
 
     #[test]

@@ -18,7 +18,8 @@ pub fn grow(device: &str, block_size: u64) -> Result<()> {
         let volume = open(device)?;
         devices::patch(device, &[growth_mark::mark(&volume)?])?;
         let resize = |top: &str| block::grow_ext4(&File::open(top)?, volume.size() / block_size);
-        let grown = while_mounted(device, MountFlags::NOATIME, &resize).context("the kernel cannot resize it");
+        let grown =
+            while_mounted(device, MountFlags::NOATIME, &resize).context("the kernel cannot resize it");
         grown.and(finish(device))
     };
     grow().map_err(|error| error.about(&device).or_advice("check it with e2fsck, and grow it with resize2fs"))

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
+use crate::error::Worded;
 use crate::files::{Directory, Files};
-use crate::format::modules::{Index, ModuleId};
+use crate::format::modules::{Index, MODULES, ModuleId};
 use crate::settings::Settings;
 
-const MODULES: &str = "/lib/modules";
 /// `MODULE_INIT_COMPRESSED_FILE`.
 const KERNEL_DECOMPRESSES: i32 = 4;
 /// A driver that hangs on one device must not hang the boot.
@@ -96,11 +96,10 @@ impl<'a> Loader<'a> {
         let progress = self.progress.clone();
         let job = move || {
             progress.wait_for(&after);
-            match insert(&path, &parameters) {
-                Ok(()) => log::debug!("loaded {name}"),
-                // A provider for another processor says ENODEV.
-                Err(cause) if matches!(Errno::from_io_error(&cause), Some(Errno::EXIST | Errno::NODEV)) => {}
-                Err(cause) => log::warn!("cannot load module {name}: {cause}"),
+            match insert(&path, &parameters).map_err(|cause| (Errno::from_io_error(&cause), cause)) {
+                Ok(()) | Err((Some(Errno::EXIST), _)) => log::debug!("loaded {name}"),
+                Err((Some(Errno::NODEV), _)) => log::debug!("{name} is for other hardware"),
+                Err((_, cause)) => log::warn!("cannot load module {name}: {}", Worded(cause)),
             }
             progress.mark_finished(id);
         };

@@ -5,7 +5,7 @@ use std::io::Read;
 
 use super::devices;
 use crate::error::{Context, Result};
-use crate::plan::{Mapping, mapper_path};
+use crate::plan::{Mapping, NO_MAPPER, mapper_path, refused_table};
 use crate::sys::dm::Control;
 
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Mapper {
 }
 
 fn control() -> Result<Control> {
-    Control::open().context("the kernel has no device mapper")
+    Control::open().context(NO_MAPPER)
 }
 
 /// Gives the device's major and minor number. A failure leaves nothing behind.
@@ -62,7 +62,7 @@ fn create(mapping: &Mapping) -> Result<(u32, u32)> {
     if loaded.is_err() {
         let _ = control.remove(name);
     }
-    loaded.map(|()| number).context(format_args!("the kernel refuses the {target} table of {name}"))
+    loaded.map(|()| number).context(refused_table(target, name))
 }
 
 /// Has `mapping` exist only while `read` runs, which gets the device's path.

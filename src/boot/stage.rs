@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::devices;
 use crate::error::{Context, Error, Result};
-use crate::plan::{Base, HELD_DATA, Mount, MountFlags, Place, is_within};
+use crate::plan::{Base, HELD_DATA, Mount, MountFlags, NO_DRIVER, Place, is_within};
 use crate::sys::directory::Directory;
 use crate::sys::mount;
 
@@ -101,7 +101,7 @@ impl Staging {
                     attempt(wanted.flags | MountFlags::RDONLY)
                 }
                 Err(cause) if Errno::from_io_error(&cause) == Some(Errno::NODEV) => {
-                    Err(io::Error::other("the kernel has no driver for it"))
+                    Err(io::Error::other(NO_DRIVER))
                 }
                 other => other,
             }

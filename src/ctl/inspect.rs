@@ -14,7 +14,7 @@ use super::output::{self, BOLD, paint, size};
 use super::seal;
 use crate::boot::shell::SHELL;
 use crate::error::{Context, Result};
-use crate::format::modules::name_of;
+use crate::format::modules::{MODULES, name_of};
 use crate::format::reader::Reader;
 use crate::format::superblock;
 use crate::format::text::{self, Plain};
@@ -137,7 +137,7 @@ impl<'a> Contents<'a> {
             compressions: compressions.iter().map(ToString::to_string).collect(),
             init,
             has_debug_shell: archive.files().is_program(SHELL),
-            releases: archive.files().list("/lib/modules").unwrap_or_default(),
+            releases: archive.files().list(MODULES).unwrap_or_default(),
             settings: [CONFIG, SLOT_MAP, CRYPTTAB].into_iter().filter_map(lines_of).collect(),
             files: files.map(|(path, entry)| (group(path, entry), path, entry.data.len() as u64)).collect(),
         }

@@ -74,7 +74,10 @@ mod tests {
 
         let [rewound, present] = rewind(&volume).unwrap();
         apply(&rewound);
-        run(&scratch, "dumpe2fs -h image >facts; grep -x 'Block count: *4096' facts; grep needs_recovery facts");
+        run(
+            &scratch,
+            "dumpe2fs -h image >facts; grep -x 'Block count: *4096' facts; grep needs_recovery facts",
+        );
         apply(&present);
         apply(&unmark());
         run(&scratch, "e2fsck -fn image | grep /40960");

@@ -1,5 +1,8 @@
 //! kmod's text indexes: which module serves a name or a device, and what must be loaded before it.
 
+/// Holds a directory of modules and indexes for each kernel release.
+pub const MODULES: &str = "/lib/modules";
+
 /// A module's place in its [`Index`].
 pub type ModuleId = usize;
 

@@ -5,7 +5,7 @@ mod modules;
 
 #[cfg(feature = "ctl")]
 pub use modules::module_name;
-pub use modules::packing_advice;
+pub use modules::{NO_DRIVER, NO_MAPPER, packing_advice, refused_table};
 pub use rustix::mount::MountFlags;
 
 use crate::error::Error;

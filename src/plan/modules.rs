@@ -1,6 +1,9 @@
-//! The kernel modules that an action uses.
+//! The kernel modules that an action uses, and the words for their absence.
 
 use super::{Action, Mapping};
+
+pub const NO_DRIVER: &str = "the kernel has no driver for it";
+pub const NO_MAPPER: &str = "the kernel has no device mapper";
 
 impl Action {
     /// By name or alias. The action cannot work without these, as modules or built in.
@@ -48,6 +51,11 @@ pub fn module_name(driver: &str) -> &str {
 pub fn packing_advice(driver: &str) -> String {
     let module = module_name(driver);
     format!("unless the kernel has it built in, pack the driver with slotctl build --module {module}")
+}
+
+/// All that the kernel tells us of a target that it lacks.
+pub fn refused_table(target: &str, name: &str) -> String {
+    format!("the kernel refuses the {target} table of {name}")
 }
 
 impl Mapping {

@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::files::Files;
 #[cfg(feature = "luks")]
 use crate::format::reader::Reader;
+use crate::layout::data::Convention;
 use crate::layout::{self, Mounted, Root, Rules, announce};
 use crate::plan::{Action, Base, Step};
 use crate::settings::{DataDevice, Settings, Stage};
@@ -108,10 +109,15 @@ impl<'a> Sequence<'a> {
         Ok(())
     }
 
+    /// `None` where the layout has no data partition, or the settings do without it.
+    fn data_convention<'r>(&self, rules: &'r Rules) -> Option<&'r Convention> {
+        rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None)
+    }
+
     /// Lets the data's driver load while the root is being mounted.
     fn expect_data(&mut self, root: &Root, rules: &Rules) {
-        let convention = rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None);
-        let volume = convention
+        let volume = self
+            .data_convention(rules)
             .and_then(|convention| layout::data::find(&self.drives, self.settings, root, convention).ok());
         if let Some(Ok(Some(found))) = volume.as_ref().map(|volume| volume.file_system()) {
             self.machine.expect(&[format!("fs-{}", found.kind.name())]);
@@ -121,8 +127,7 @@ impl<'a> Sequence<'a> {
     /// The data's volume if there is one, and where state goes. Both slots share the data, so a
     /// rollback would cure no fault in it: the boot goes on in RAM.
     fn mount_data(&mut self, root: &Root, rules: &Rules) -> Result<(Option<Rc<Volume>>, Base)> {
-        let Some(convention) = rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None)
-        else {
+        let Some(convention) = self.data_convention(rules) else {
             return Ok((None, Base::Ram));
         };
         let found = self.find_data(root, convention);

@@ -12,7 +12,7 @@ pub fn with_crypttab(boot: Boot, crypttab: &str) -> Boot {
 }
 
 /// A disk that is one volume, with the root in it.
-fn boot_from(volume: &Image) -> Boot {
+pub fn boot_from(volume: &Image) -> Boot {
     with_crypttab(Boot::new(volume, INSIDE), "vault /dev/vda /etc/key")
 }
 

@@ -2,6 +2,8 @@
 
 use rig::{Ab, Boot, Guest, Kernel, Tree};
 
+use crate::luks::{boot_from, encrypted_root};
+
 fn loaded(guest: &Guest) -> Vec<String> {
     let mut names = Vec::from_iter(
         guest.fact("/proc/modules").lines().map(|line| line.split(' ').next().unwrap().to_owned()),
@@ -15,10 +17,19 @@ fn only_what_the_boot_needs_is_loaded_from_the_default_set() {
     let disk = Tree::probe().erofs();
     let cmdline = "root=/dev/vda virtio-blk.queue_depth=17";
     let guest = Boot::new(&disk, cmdline).kernel(Kernel::Linux6_12).only_modules("default").boots();
-    // crc32c is a soft dependency. Its other provider says ENODEV on this processor.
+    // crc32c is a soft dependency. Its other provider is for another processor.
     assert_eq!(loaded(&guest), ["crc32c_generic", "erofs", "libcrc32c", "virtio_blk"]);
     guest.log.lacks("cannot load");
     assert_eq!(guest.run("cat /sys/module/virtio_blk/parameters/queue_depth"), "17");
+}
+
+#[test]
+fn a_provider_that_refuses_this_processor_is_no_fault() {
+    // This one does not declare what it needs, so only loading it can tell.
+    let modules = "camellia_generic,camellia-aesni-avx-x86_64,cbc";
+    let volume = encrypted_root("--cipher camellia-cbc-plain64 -s 256");
+    let guest = boot_from(&volume).config("log = debug").modules(modules).boots();
+    guest.log.says("camellia-aesni-avx-x86_64 is for other hardware").lacks("cannot load");
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::ctl::archive::{Entry, MAX_SIZE, read_bounded};
 use crate::ctl::{elf, output};
 use crate::error::{Context, Error, Result};
 use crate::files::{Directory, Files, Node};
-use crate::format::modules::{Index, ModuleId, directives, matches, name_of, same_name};
+use crate::format::modules::{Index, MODULES, ModuleId, directives, matches, name_of, same_name};
 use crate::format::text::nearest;
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
@@ -51,7 +51,7 @@ pub fn add(
         chosen.extend(kernel.select(&index, module_sets::DEFAULT.iter().flat_map(|group| group.split(' '))));
     }
 
-    let home = format!("/lib/modules/{}", kernel.release);
+    let home = format!("{MODULES}/{}", kernel.release);
     let roots = [rootfs.map(|rootfs| Directory(rootfs.0.clone())), kernel.root()];
     let sources: Vec<PathBuf> = chosen.iter().map(|&id| kernel.directory.join(index.path(id))).collect();
     let mut other_release = None;

@@ -4,10 +4,8 @@ use rustix::io::Errno;
 
 use crate::ctl::archive::Archive;
 use crate::error::{Context, Result};
-use crate::format::modules::{Index, name_of, same_name};
-use crate::plan::{Action, module_name, packing_advice};
-
-const MODULES: &str = "/lib/modules";
+use crate::format::modules::{Index, MODULES, name_of, same_name};
+use crate::plan::{Action, NO_DRIVER, NO_MAPPER, module_name, packing_advice, refused_table};
 
 pub struct Drivers<'a> {
     /// One for each release that the initramfs has modules for.
@@ -76,12 +74,10 @@ impl<'a> Drivers<'a> {
     }
 
     fn refuse(&self, action: &Action) -> Result<()> {
-        let mount = |source: &str, fstype: &str| {
-            Err(error!(System, "{source} as {fstype}: the kernel has no driver for it"))
-        };
+        let mount = |source: &str, fstype: &str| Err(error!(System, "{source} as {fstype}: {NO_DRIVER}"));
         let map = |target: &str, name: &str| match self.has("dm-mod") {
-            Some(false) => Err(Errno::NOENT).context("the kernel has no device mapper"),
-            _ => Err(Errno::INVAL).context(format_args!("the kernel refuses the {target} table of {name}")),
+            Some(false) => Err(Errno::NOENT).context(NO_MAPPER),
+            _ => Err(Errno::INVAL).context(refused_table(target, name)),
         };
         match action {
             Action::Mount(wanted) => mount(&wanted.source, wanted.types.last().map_or("", String::as_str)),
@@ -93,7 +89,7 @@ impl<'a> Drivers<'a> {
                     error.about(&format_args!("no keyslot can be used: keyslot {number}: {cipher}"))
                 })
             }),
-            _ => Err(error!(System, "{action}: the kernel has no driver for it")),
+            _ => Err(error!(System, "{action}: {NO_DRIVER}")),
         }
     }
 

@@ -61,6 +61,10 @@ build_small() (
     if is_debian_12 && use_std_source; then
         libc=$(cached musl "$arch")/lib
         flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code")
+        # No thread has a name, and the function that would set one brings printf with it.
+        flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")
+        # No message uses {:?}, and of the standard library's paths a panic needs only the end.
+        flags+=(-Zfmt-debug=none "--remap-path-prefix=$(rustc --print sysroot)/lib/rustlib/src/rust/library/=")
         cargo=cargo_with_std
     elif has_std_for "$target"; then
         # The target brings its own C library.

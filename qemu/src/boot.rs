@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::forecast::Forecast;
-use crate::{Drive, Guest, Image, Initramfs, Kernel, Text, Vm, host, machine};
+use crate::{Arch, Drive, Guest, Image, Initramfs, Kernel, Text, Vm, host, machine};
 
 pub struct Boot {
     drives: Vec<Drive>,
@@ -13,6 +13,7 @@ pub struct Boot {
     initramfs: Initramfs,
     packs_bus_drivers: bool,
     is_foreseeable: bool,
+    takes_shortcuts: bool,
     start: Start,
     /// The Raspberry Pi's boot mode and partition.
     pi: Option<(u32, u32)>,
@@ -35,6 +36,7 @@ impl Boot {
             initramfs: Initramfs::default(),
             packs_bus_drivers: true,
             is_foreseeable: true,
+            takes_shortcuts: true,
             start: Start::Direct,
             pi: None,
             qemu_arguments: Vec::new(),
@@ -108,6 +110,11 @@ impl Boot {
         Self { is_foreseeable: false, ..self }
     }
 
+    /// The kernel does all of its usual work.
+    pub fn without_shortcuts(self) -> Self {
+        Self { takes_shortcuts: false, ..self }
+    }
+
     /// Boots as far as the probe, which must be reached as `slotctl explain` foresees.
     #[track_caller]
     pub fn boots(self) -> Guest {
@@ -156,7 +163,8 @@ impl Boot {
             Start::Firmware(firmware) => drop(qemu.arg("-bios").arg(firmware)),
         }
         if let Some(initramfs) = files.first() {
-            let cmdline = [kernel.arch().cmdline().into(), self.cmdline.clone()].join(OsStr::new(" "));
+            let start = if self.takes_shortcuts { Arch::cmdline } else { Arch::base_cmdline };
+            let cmdline = [start(kernel.arch()).into(), self.cmdline.clone()].join(OsStr::new(" "));
             qemu.arg("-kernel").arg(host::kernel(kernel).join("image")).arg("-initrd").arg(initramfs.path());
             qemu.arg("-append").arg(cmdline).arg("-no-reboot");
         }

@@ -40,6 +40,12 @@ impl Kernel {
     }
 }
 
+const IDLE_FEATURES: &str = "rodata=off init_on_alloc=0 audit=0 lsm=capability ipv6.disable=1";
+/// Tracing, BPF's type data, self-tests, a view of the allocator.
+const IDLE_INITCALLS: &str = "trace_eval_init,tracer_init_tracefs,init_blk_tracer,init_kprobe_trace,\
+    cubictcp_register,bpf_tcp_ca_kfunc_init,bpf_prog_test_run_init,bpf_rstat_kfunc_init,kfunc_init,\
+    bpf_key_sig_kfuncs_init,btf_module_init,crypto_kdf108_init,slab_sysfs_init,i8042_init";
+
 impl Arch {
     pub fn host() -> Self {
         if cfg!(target_arch = "aarch64") { Self::Aarch64 } else { Self::X86_64 }
@@ -52,11 +58,16 @@ impl Arch {
         }
     }
 
-    /// What every command line starts with: the console, a panic that ends the run, and less of the
-    /// kernel's own start-up work, which emulation makes slow.
-    pub fn cmdline(self) -> String {
+    /// What every command line starts with: the console, a panic that ends the run, and no
+    /// self-tests or mitigations, which emulation makes slow.
+    pub(crate) fn base_cmdline(self) -> String {
         let console = if self == Self::X86_64 { "ttyS0 no_timer_check tsc=reliable" } else { "ttyAMA0" };
         format!("console={console} loglevel=5 panic=-1 mitigations=off cryptomgr.notests")
+    }
+
+    /// For tests: the kernel also leaves out the work that none of them depends on.
+    pub fn cmdline(self) -> String {
+        format!("{} {IDLE_FEATURES} initcall_blacklist={IDLE_INITCALLS}", self.base_cmdline())
     }
 
     /// A machine with no network and no device but its console, which is QEMU's standard streams.

@@ -76,7 +76,8 @@ impl WriteLog {
                 .then(|| Entry::Write { offset: place, bytes: written.into() })
         };
         let batches = self.batches();
-        let mut changes = (0..).zip(&batches).filter_map(|(at, batch)| Some((at, batch.iter().find_map(change)?)));
+        let mut changes =
+            (0..).zip(&batches).filter_map(|(at, batch)| Some((at, batch.iter().find_map(change)?)));
         let (flushes, kept) = changes.next().expect("nothing changes that field");
         replay(before, batches[..flushes].iter().copied().flatten().chain([&kept]))
     }

@@ -29,7 +29,7 @@ pub fn root() -> Tree {
 
 /// Boots a copy of `disk`. The kernel unpacks the archive in one go, so that its log times that too.
 pub fn boot(disk: &Image, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
-    let boot = Boot::new(&disk.clone(), format!("quiet initramfs_async=0 {cmdline}"));
+    let boot = Boot::new(&disk.clone(), format!("quiet initramfs_async=0 {cmdline}")).without_shortcuts();
     let guest =
         boot.kernel(KERNEL).initramfs(&archive.path()).qemu(qemu.iter().map(AsRef::as_ref)).start().guest();
     assert!(guest.status.is_null() || guest.degraded().is_empty(), "{}", guest.log);

@@ -8,7 +8,12 @@ const PACKAGES: [&str; 7] = ["systemd", "systemd-sysv", "udev", "dbus", "dmsetup
 /// These have no part in a boot's disks, and every process is slow under emulation.
 const IDLE_UNITS: &str = "modprobe@.service getty.target systemd-logind.service systemd-modules-load.service \
     systemd-sysctl.service systemd-update-utmp.service systemd-update-utmp-runlevel.service dev-hugepages.mount \
-    dev-mqueue.mount sys-kernel-debug.mount sys-kernel-tracing.mount sys-fs-fuse-connections.mount";
+    dev-mqueue.mount sys-kernel-debug.mount sys-kernel-tracing.mount sys-fs-fuse-connections.mount \
+    kmod-static-nodes.service systemd-tmpfiles-setup-dev.service systemd-user-sessions.service \
+    proc-sys-fs-binfmt_misc.automount timers.target";
+const IDLE_GENERATORS: &str = "systemd-{getty,hibernate-resume,rc-local,run,system-update,sysv}-generator";
+const IDLE_RULES: &str =
+    "60-{autosuspend,drm,evdev,fido-id,input-id,sensor,serial}.rules 7?-*.rules 8?-net-*.rules";
 const COLDPLUG_DISKS_ONLY: &str = "\
 [Service]
 ExecStart=
@@ -34,6 +39,8 @@ impl Tree {
         Self::stock_debian(arch, packages)
             .file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
             .with(&format!("for unit in {IDLE_UNITS}; do ln -s /dev/null etc/systemd/system/$unit; done"))
+            .with(&format!("cd lib/systemd/system-generators; rm {IDLE_GENERATORS}"))
+            .with(&format!("cd lib/udev/rules.d; rm {IDLE_RULES}"))
     }
 
     /// With every unit that Debian starts.

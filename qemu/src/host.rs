@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 
@@ -35,25 +35,32 @@ pub fn output(command: &mut Command) -> String {
 
 /// Runs one of the project's scripts, once in the life of this process.
 fn script(name: &str, arguments: &[&str]) -> String {
-    static PRINTED: Mutex<BTreeMap<String, String>> = Mutex::new(BTreeMap::new());
-    let mut printed = PRINTED.lock().expect("an earlier build or download has failed");
+    // A lock for each call, so that a download holds up only the tests that need it.
+    static PRINTED: Mutex<BTreeMap<String, Arc<Mutex<Option<String>>>>> = Mutex::new(BTreeMap::new());
+    let call = PRINTED.lock().unwrap().entry(format!("{name} {arguments:?}")).or_default().clone();
+    let mut printed = call.lock().expect("this build or download has failed before");
     let run = || {
         let mut command = Command::new(checkout().join("scripts").join(name));
         output(command.args(arguments).stderr(Stdio::inherit()))
     };
-    printed.entry(format!("{name} {arguments:?}")).or_insert_with(run).clone()
+    printed.get_or_insert_with(run).clone()
+}
+
+/// Where the scripts leave the programs that they build.
+pub fn dist(arch: Arch) -> PathBuf {
+    checkout().join(std::env::var_os("SLOTINIT_DIST").unwrap_or("target/dist".into())).join(arch.name())
 }
 
 /// `slotinit`, `slotctl` or `probe`: the static build that ships, brought up to date.
 pub fn program(name: &str, arch: Arch) -> PathBuf {
     script("build", &["--quiet", "--arch", arch.name(), "--only", name]);
-    checkout().join("target/dist").join(arch.name()).join(name)
+    dist(arch).join(name)
 }
 
 /// The init with no optional feature.
 pub fn least_init() -> PathBuf {
     script("build", &["--quiet", "--arch", "x86_64", "--only", "slotinit", "--features", ""]);
-    checkout().join("target/dist/x86_64/slotinit-least")
+    dist(Arch::X86_64).join("slotinit-least")
 }
 
 /// The slotctl that cargo has built for the running test, or else the one that ships.

@@ -5,6 +5,8 @@ set -euo pipefail
 shopt -s inherit_errexit
 PATH=$PATH:/usr/sbin:/sbin
 cache=${SLOTINIT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/slotinit}
+# shellcheck disable=SC2034 # where the scripts leave their programs and packages
+dist=${SLOTINIT_DIST:-target/dist}
 
 say() { echo "==> $*" >&2; }
 

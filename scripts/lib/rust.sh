@@ -90,21 +90,21 @@ build_fast() (
 )
 
 # build_with CARGO TARGET PROFILE NAME CARGO-ARG...: builds with the caller's `flags`, and puts the
-# program in target/dist by a rename, as a test may be reading the previous one. NAME is the
+# program in $dist by a rename, as a test may be reading the previous one. NAME is the
 # program's, with any suffix after a dash.
 build_with() {
     local arch=${2%%-*} program=${4%%-*}
-    local dist=target/dist/$arch built=target/static/$2/$3/$program
+    local out=${dist:?}/$arch built=target/static/$2/$3/$program
     # shellcheck disable=SC2031 # the caller's subshell is ours too
     local all_flags=("${flags[@]}" "-Clinker=$(linker_for "$arch")")
-    mkdir -p "$dist"
+    mkdir -p "$out" target
     (
         flock 9
         CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${all_flags[*]}") \
             "$1" build --locked --target-dir target/static --target "$2" --profile "$3" --bin "$program" "${@:5}"
-        cmp -s "$built" "$dist/$4" || { cp "$built" "$dist/.$4" && mv "$dist/.$4" "$dist/$4"; }
+        cmp -s "$built" "$out/$4" || { cp "$built" "$out/.$4" && mv "$out/.$4" "$out/$4"; }
     ) 9>target/dist.lock
-    [[ ${CARGO_TERM_QUIET-} ]] || say "$dist/$4: $(($(stat -c %s "$dist/$4") / 1024)) KiB"
+    [[ ${CARGO_TERM_QUIET-} ]] || say "$out/$4: $(($(stat -c %s "$out/$4") / 1024)) KiB"
 }
 
 # check_for TARGET CARGO-ARG...: compiles for a target without linking, so it needs no C library.

@@ -12,7 +12,10 @@ fn run(desk: &Tree, script: &str) -> Text {
     shell
         .current_dir(desk.path())
         .env("CHECKOUT", host::checkout())
-        .env("MODULES", Kernel::default().modules());
+        .env("MODULES", Kernel::default().modules())
+        // Optimising slotctl would take minutes. The init has a profile of its own.
+        .env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0")
+        .env("SLOTINIT_DIST", desk.path().join("dist"));
     Text(host::output(&mut shell))
 }
 
@@ -21,16 +24,14 @@ fn assert_boots(initramfs: &Path) {
     Boot::new(&Ab::probe().disk(), "slotinit.slot=b").initramfs(initramfs).boots().is_healthy_in("b");
 }
 
-/// Unoptimised, and in one build directory, so that the dependencies are compiled only once.
+/// Unoptimised, and with the dependencies as they were compiled for this test.
 #[track_caller]
 fn assert_cargo_installs(desk: &Tree, source: &str) {
     static BUILD_DIRECTORY: Mutex<()> = Mutex::new(());
     let turn = BUILD_DIRECTORY.lock();
-    let quickly = "--debug --config profile.dev.debug=false --config build.incremental=false";
-    run(
-        desk,
-        &format!("cargo install --locked --root . {quickly} --target-dir $CHECKOUT/target/install {source}"),
-    );
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
+    let quickly = format!("--debug --config 'build.build-dir={target:?}' --target-dir {target:?}/install");
+    run(desk, &format!("cargo install --locked --root . {quickly} {source}"));
     drop(turn);
     let said = run(desk, "bin/slotctl build -o initramfs.img --compress none --modules-dir $MODULES");
     said.says("dynamically linked").says("scripts/build");

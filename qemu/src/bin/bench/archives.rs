@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use rig::{Image, Initramfs, Kernel, Tree, host};
+use rig::{Arch, Image, Initramfs, Kernel, Tree, host};
 
 pub const KERNEL: Kernel = Kernel::Linux6_12;
 
@@ -13,7 +13,7 @@ pub fn peers() -> PathBuf {
 
 /// One of the programs that scripts/bench has built.
 pub fn program(name: &str) -> PathBuf {
-    host::checkout().join("target/dist/x86_64").join(name)
+    host::dist(Arch::X86_64).join(name)
 }
 
 pub fn peer(name: &str) -> Image {

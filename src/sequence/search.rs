@@ -46,9 +46,16 @@ impl<'a> Sequence<'a> {
 
     /// Lets the drivers that the settings call for load while the disk is appearing.
     fn expect_drivers(&mut self) {
-        let is_verified = self.settings.asks_for_verity() || self.settings.layout == Some(Layout::Ghaf);
-        let mut drivers = Vec::from_iter(is_verified.then(|| "dm-verity".into()));
-        drivers.extend(self.settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
+        let settings = self.settings;
+        let layout = settings.layout.or(settings.root.device.is_none().then_some(Layout::Ab));
+        let rules = layout.and_then(|layout| layout::rules(layout).ok());
+        let has_data = rules.is_some_and(|rules| self.data_convention(rules).is_some());
+        // The data is nearly always ext4, which is the slowest of all to load.
+        let mut drivers = Vec::from_iter(has_data.then(|| "fs-ext4".into()));
+        drivers.extend(settings.root.types.first().map(|fstype| format!("fs-{fstype}")));
+        let is_verified = settings.asks_for_verity() || layout == Some(Layout::Ghaf);
+        drivers.extend(is_verified.then(|| "dm-verity".into()));
+        drivers.extend(settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
         self.machine.expect(&drivers);
     }
 

@@ -12,7 +12,7 @@ const MAX_ENTRIES: u32 = 4096;
 const ENTRY_SIZE: u32 = 128;
 const HEADER_SIZE: usize = 92;
 const SIGNATURE: &[u8; 8] = b"EFI PART";
-static CRC32: crc::Crc<u32, crc::NoTable> = crc::Crc::<u32, crc::NoTable>::new(&crc::CRC_32_ISO_HDLC);
+static CRC32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
 pub struct Gpt {
     sector_size: u64,

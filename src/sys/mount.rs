@@ -1,13 +1,13 @@
 //! Mounts.
 
-use std::ffi::CString;
 use std::io;
 
 use rustix::fs::StatVfsMountFlags;
 use rustix::mount::{MountFlags, UnmountFlags};
 
 pub fn mount(source: &str, target: &str, fstype: &str, flags: MountFlags, options: &str) -> io::Result<()> {
-    Ok(rustix::mount::mount(source, target, fstype, flags, CString::new(options)?.as_c_str())?)
+    let flags = sys_mount::MountFlags::from_bits_retain(flags.bits().into());
+    sys_mount::Mount::builder().fstype(fstype).flags(flags).data(options).mount(source, target).map(drop)
 }
 
 /// Takes a mount and all below it out of the tree. The file system closes with its last user.

@@ -100,9 +100,12 @@ kernel() {
 # Recipe. debian ARCH PACKAGE...: `root.tar`, a minimal Debian 12 with those packages.
 # Another architecture's packages are only unpacked, since their scripts cannot run here.
 debian() {
-    local variant=essential include=("${@:2}") mode=auto
+    local variant=essential include=("${@:2}") mode=()
+    local private=usr/lib/$1-linux-gnu/systemd conf=etc/ld.so.conf.d/systemd.conf
     say "Making a Debian root for $1 with ${*:2}"
-    ((EUID == 0)) || mode=fakechroot
+    # fakechroot does not follow a program's RUNPATH, by which systemd finds its own libraries.
+    ((EUID == 0)) || mode=(--mode=fakechroot --customize-hook="rm \"\$1/$conf\""
+        --setup-hook="cd \"\$1\" && mkdir -p $private ${conf%/*} && echo /$private >$conf")
     if [[ $1 != "$(uname -m)" ]]; then
         variant=extract
         include+=(base-files base-passwd bash coreutils dash findutils grep libc-bin mawk sed util-linux)
@@ -111,9 +114,9 @@ debian() {
     private_apt "$1" apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' \
         'Origin: Debian' 'Created-By: Packages' 'Component: main' |
         awk '$3 !~ /backports/' | sort -u >sources.list
-    mmdebstrap --mode="$mode" --variant="$variant" --architectures="$(debian_arch "$1")" \
+    mmdebstrap "${mode[@]}" --variant="$variant" --architectures="$(debian_arch "$1")" \
         --include="${include[*]}" --skip=check/qemu --aptopt=<(apt-config dump Acquire | grep -i proxy) \
         --hook-dir=/usr/share/mmdebstrap/hooks/merged-usr \
         --dpkgopt='path-exclude=/usr/share/'{doc,info,locale,man}'/*' \
-        bookworm root.tar sources.list >log 2>&1 || { cat log && return 1; }
+        bookworm root.tar sources.list >log 2>&1 || { tail -n 20 log && die "cannot make a Debian root: see $PWD/log"; }
 }

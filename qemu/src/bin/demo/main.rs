@@ -6,6 +6,10 @@ mod rollback;
 use std::fmt::Display;
 
 fn main() {
+    // The rig is made for tests, and reports a failed command by a panic.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("demo: {}", panic.payload().downcast_ref::<String>().unwrap_or(&panic.to_string()));
+    }));
     let mut arguments = std::env::args().skip(1);
     let (mut slot, mut is_interactive) = ("a".to_owned(), false);
     while let Some(argument) = arguments.next() {

@@ -62,7 +62,7 @@ unpack_downloads() {
 
 # Recipe. packages ARCH PACKAGE...: their files, without their dependencies.
 packages() {
-    say "Fetching ${*:2} for $1"
+    say "Fetching ${*:2:4}${6:+ and more} for $1"
     private_apt "$1" apt-get download "${@:2}"
     unpack_downloads
 }

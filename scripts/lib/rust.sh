@@ -114,5 +114,5 @@ check_for() (
         use_std_source || die "no standard library for $1; run: rustup target add $1"
         cargo=cargo_with_std
     fi
-    "$cargo" check --locked --target-dir target/check --profile init --target "$@"
+    "$cargo" check --locked --target-dir target/static --profile init --target "$@"
 )

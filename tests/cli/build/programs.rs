@@ -126,8 +126,10 @@ fn real_programs_run_in_the_unpacked_image() {
     desk.write("script", "#!/bin/sh\n/sbin/e2fsck -V 2>&1\n");
     desk.succeeds("build -o out.img --compress none --add-program script --add-program /sbin/e2fsck");
     shell(&desk, "mkdir top && cpio -idD top --nonmatching dev/console <out.img");
+    // Root needs no user namespace, and in a container it may get none.
+    let as_root = if rustix::process::geteuid().is_root() { "" } else { "--map-root-user" };
     assert_says(
-        &shell(&desk, "unshare --map-root-user --root top \"$(pwd -P)/script\""),
+        &shell(&desk, &format!("unshare {as_root} --root top \"$(pwd -P)/script\"")),
         "Using EXT2FS Library",
     );
 }

@@ -9,8 +9,7 @@ const PACKAGES: [&str; 7] = ["systemd", "systemd-sysv", "udev", "dbus", "dmsetup
 const IDLE_UNITS: &str = "modprobe@.service getty.target systemd-logind.service systemd-modules-load.service \
     systemd-sysctl.service systemd-update-utmp.service systemd-update-utmp-runlevel.service dev-hugepages.mount \
     dev-mqueue.mount sys-kernel-debug.mount sys-kernel-tracing.mount sys-fs-fuse-connections.mount \
-    kmod-static-nodes.service systemd-tmpfiles-setup-dev.service systemd-user-sessions.service \
-    proc-sys-fs-binfmt_misc.automount timers.target";
+    systemd-user-sessions.service proc-sys-fs-binfmt_misc.automount timers.target";
 const IDLE_GENERATORS: &str = "systemd-{getty,hibernate-resume,rc-local,run,system-update,sysv}-generator";
 const IDLE_RULES: &str =
     "60-{autosuspend,drm,evdev,fido-id,input-id,sensor,serial}.rules 7?-*.rules 8?-net-*.rules";

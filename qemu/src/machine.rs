@@ -41,7 +41,8 @@ impl Kernel {
 }
 
 /// With no random addresses, QEMU translates a program only the first time that it runs.
-const IDLE_FEATURES: &str = "norandmaps rodata=off init_on_alloc=0 audit=0 lsm=capability ipv6.disable=1";
+const IDLE_FEATURES: &str =
+    "norandmaps noreplace-smp rodata=off init_on_alloc=0 audit=0 lsm=capability ipv6.disable=1";
 /// Tracing, BPF's type data, self-tests, a view of the allocator.
 const IDLE_INITCALLS: &str = "trace_eval_init,tracer_init_tracefs,init_blk_tracer,init_kprobe_trace,\
     cubictcp_register,bpf_tcp_ca_kfunc_init,bpf_prog_test_run_init,bpf_rstat_kfunc_init,kfunc_init,\

@@ -40,10 +40,15 @@ fn assert_cargo_installs(desk: &Tree, source: &str) {
 
 #[test]
 fn cargo_installs_from_a_git_url() {
-    assert_cargo_installs(
-        &Tree::empty(),
-        "--git file://$CHECKOUT --rev $(git -C $CHECKOUT rev-parse HEAD) slotinit",
-    );
+    let desk = Tree::empty();
+    // Debian 12's cargo has a libgit2 that is too old for it, so its users must clone first.
+    let source = if run(&desk, "ldd $(command -v cargo) || :").contains("libgit2.so.1.5") {
+        run(&desk, "git clone --quiet file://$CHECKOUT clone");
+        "--path clone"
+    } else {
+        "--git file://$CHECKOUT --rev $(git -C $CHECKOUT rev-parse HEAD) slotinit"
+    };
+    assert_cargo_installs(&desk, source);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Loading what the boot needs, and no more.
 
-use rig::{Ab, Boot, Guest, Kernel, Tree};
+use rig::{Ab, Boot, Guest, Image, Kernel, Tree};
 
 use crate::luks::{boot_from, encrypted_root};
 
@@ -30,6 +30,14 @@ fn a_provider_that_refuses_this_processor_is_no_fault() {
     let volume = encrypted_root("--cipher camellia-cbc-plain64 -s 256");
     let guest = boot_from(&volume).config("log = debug").modules(modules).boots();
     guest.log.says("camellia-aesni-avx-x86_64 is for other hardware").lacks("cannot load");
+}
+
+#[test]
+fn file_systems_that_the_settings_foretell_load_before_the_disk_is_there() {
+    for (words, module) in [("slotinit.slot=a", "ext4"), ("root=/dev/vdb rootfstype=erofs", "erofs")] {
+        let boot = Boot::new(&Image::blank(1), format!("{words} rootwait slotinit.log=debug loglevel=7"));
+        boot.start().expect(&format!("slotinit: loaded {module}")).console().lacks("slotinit: booting");
+    }
 }
 
 #[test]

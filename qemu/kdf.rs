@@ -5,7 +5,7 @@
 #![allow(dead_code, unused_imports)]
 
 #[macro_use]
-#[path = "../src/error.rs"]
+#[path = "../src/error/mod.rs"]
 mod error;
 #[path = "../src/format/mod.rs"]
 mod format;

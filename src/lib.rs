@@ -22,13 +22,11 @@ mod format;
 pub mod fuzz;
 mod layout;
 mod plan;
-#[cfg(test)]
-mod property;
 mod sequence;
 mod settings;
 mod sys;
 #[cfg(test)]
-mod tools;
+mod testing;
 mod volume;
 
 #[cfg(feature = "ctl")]

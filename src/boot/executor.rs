@@ -3,11 +3,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::hardware::Hardware;
-use super::loader::Loader;
-use super::mapper::Mapper;
-use super::stage::{self, Staging};
-use super::{checker, devices, emmc, growth, machine_id, shell, tree, watchdog};
+use super::devices::loader::Loader;
+use super::devices::monitor::Monitor;
+use super::process::{shell, watchdog};
+use super::root::stage::{self, Staging};
+use super::root::{machine_id, runtime, tree};
+use super::volumes::mapper::{self, Mapper};
+use super::volumes::{block, checker, emmc, growth};
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 #[cfg(feature = "luks")]
@@ -16,12 +18,12 @@ use crate::plan::{Action, Base, Step, packing_advice};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage};
 use crate::sys::clock;
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 pub struct Executor<'a> {
     settings: &'a Settings,
     pub loader: Loader<'a>,
-    hardware: Hardware,
+    monitor: Monitor,
     mapper: Mapper,
     staging: Staging,
     /// The timeout to set, until the watchdog has appeared.
@@ -33,11 +35,11 @@ impl<'a> Executor<'a> {
         watchdog::allow(watchdog::STEP);
         let unarmed_watchdog = settings.watchdog.filter(|&seconds| !watchdog::arm(seconds));
         let loader = Loader::new(settings);
-        let hardware = Hardware::new(&loader)?;
+        let monitor = Monitor::new(&loader)?;
         Ok(Self {
             settings,
             loader,
-            hardware,
+            monitor,
             mapper: Mapper::default(),
             staging: Staging::new()?,
             unarmed_watchdog,
@@ -68,15 +70,15 @@ impl<'a> Executor<'a> {
         match action {
             Action::Refuse(error) => Err(error.clone()),
 
-            Action::Partition { disk, device, entry } => devices::expect_partition(disk, device, entry),
+            Action::Partition { disk, device, entry } => block::expect_partition(disk, device, entry),
             Action::Map(mapping) => self.mapper.map(mapping),
-            Action::TryVerity(mapping) => super::mapper::try_verity(mapping),
+            Action::TryVerity(mapping) => mapper::try_verity(mapping),
             Action::Extend { name, size } => self.mapper.extend(name, *size),
             #[cfg(feature = "luks")]
-            Action::Unlock(unlock) => super::unlock::open(unlock, &mut self.mapper),
-            Action::Protect { device } => devices::protect(device),
+            Action::Unlock(unlock) => super::volumes::unlock::open(unlock, &mut self.mapper),
+            Action::Protect { device } => block::protect(device),
             Action::WriteProtect { disk, size } => emmc::write_protect(disk, *size),
-            Action::Patch { device, patches } => devices::patch(device, patches),
+            Action::Patch { device, patches } => block::patch(device, patches),
 
             Action::AdvanceClock { created, last_used } => checker::advance_clock(*created, *last_used),
             Action::Check { program, device, force, repair } => {
@@ -99,21 +101,21 @@ impl<'a> Executor<'a> {
             Action::MachineId { at } => machine_id::ensure(staging, at),
             Action::Relabel => staging.list_new_paths(),
 
-            Action::Write { path, contents } => devices::write(path, contents),
-            Action::Link { path, target } => devices::link(path, target),
+            Action::Write { path, contents } => runtime::write(path, contents),
+            Action::Link { path, target } => runtime::link(path, target),
         }
     }
 }
 
 impl Machine for Executor<'_> {
-    fn new_disks(&mut self) -> Vec<Disk> {
-        let disks = self.hardware.new_disks(&self.loader);
+    fn new_disks(&mut self) -> Vec<BlockDevice> {
+        let disks = self.monitor.new_disks(&self.loader);
         self.arm_watchdog();
         disks
     }
 
     fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
-        self.hardware.wait(missing, has_deadline.then_some(self.settings.timeout), &self.loader)
+        self.monitor.wait(missing, has_deadline.then_some(self.settings.timeout), &self.loader)
     }
 
     fn begin(&mut self, _: &Step) {}
@@ -135,7 +137,7 @@ impl Machine for Executor<'_> {
 
     #[cfg(feature = "luks")]
     fn read_mapping(&mut self, unlock: &crate::plan::Unlock, _: &Reader) -> Result<Reader> {
-        super::unlock::read(&unlock.luks.name)
+        super::volumes::unlock::read(&unlock.luks.name)
     }
 
     fn files(&self, base: Base) -> Rc<dyn Files> {

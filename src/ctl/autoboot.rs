@@ -131,7 +131,7 @@ mod tests {
             "tryboot_a_b=1\n",
             "#",
         ];
-        crate::property::check(500, |random| {
+        crate::testing::property::check(500, |random| {
             let edited = Autoboot::parse(random.text(&lines, 8).as_bytes()).unwrap().with(3, 2).unwrap();
             assert_eq!((edited.partition(false), edited.partition(true)), (Some(3), Some(2)));
             assert_eq!(edited.with(3, 2).unwrap().bytes(), edited.bytes());

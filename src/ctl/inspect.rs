@@ -12,12 +12,13 @@ use super::archive::{EXPECTED, Entry, Unpacked};
 use super::elf::{self, Architecture, InitBuild};
 use super::output::{self, BOLD, paint, size};
 use super::seal;
-use crate::boot::shell::SHELL;
+use crate::boot::process::shell::SHELL;
+use crate::error::Plain;
 use crate::error::{Context, Result};
 use crate::format::modules::{MODULES, name_of};
 use crate::format::reader::Reader;
 use crate::format::superblock;
-use crate::format::text::{self, Plain};
+use crate::format::text;
 use crate::settings::{CONFIG, CRYPTTAB, SLOT_MAP};
 
 /// Of the JSON: a change that could break a script raises it.

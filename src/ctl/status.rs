@@ -7,8 +7,8 @@ use std::process::ExitCode;
 use serde_json::Value;
 
 use super::{input, output};
+use crate::error::Plain;
 use crate::error::Result;
-use crate::format::text::Plain;
 
 pub const FILE: &str = "/run/slotinit/status.json";
 

@@ -61,7 +61,7 @@ mod tests {
 
     #[test]
     fn a_quoted_value_comes_back_whole() {
-        crate::property::check(1000, |random| {
+        crate::testing::property::check(1000, |random| {
             let value = random.text(&["a", " ", "=", "-", "--", "é", "'", "\t"], 8);
             let line = match random.below(2) {
                 0 => format!("x k=\"{value}\" y"),

@@ -57,7 +57,7 @@ mod tests {
     use std::os::unix::fs::FileExt;
 
     use super::*;
-    use crate::tools::{Scratch, run};
+    use crate::testing::tools::{Scratch, run};
 
     #[test]
     #[ignore = "needs mke2fs, resize2fs and dumpe2fs"]

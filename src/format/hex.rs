@@ -29,7 +29,7 @@ mod tests {
 
     #[test]
     fn round_trips_in_either_case() {
-        crate::property::check(200, |random| {
+        crate::testing::property::check(200, |random| {
             let length = random.below(40);
             let bytes = random.bytes(length);
             assert_eq!(decode(&encode(&bytes).to_uppercase()), Some(bytes));

@@ -226,7 +226,7 @@ mod tests {
     #[cfg(feature = "ctl")]
     #[test]
     fn accepts_the_same_structures_as_serde_json() {
-        crate::property::check(20_000, |random| {
+        crate::testing::property::check(20_000, |random| {
             let text =
                 random.text(&["{", "}", "[", "]", ",", ":", "\"é\"", "\"k\":", " 7 ", " null ", "\\"], 7);
             let theirs = serde_json::from_str::<serde_json::Value>(&text);

@@ -338,7 +338,7 @@ mod tests {
                 _ => pattern.is_empty() && text.is_empty(),
             }
         }
-        crate::property::check(5000, |random| {
+        crate::testing::property::check(5000, |random| {
             let (pattern, text) = (random.text(&["a", "b", "*", "?"], 6), random.text(&["a", "b"], 7));
             assert_eq!(matches(&pattern, &text), slowly(pattern.as_bytes(), text.as_bytes()));
         });

@@ -126,7 +126,7 @@ mod tests {
 
     #[test]
     fn every_way_of_saving_gives_the_key_that_openssl_sees() {
-        crate::property::check(100, |random| {
+        crate::testing::property::check(100, |random| {
             let end = random.pick(&["\n", "\r\n", "\r", " ", "\\n", " \n\t"]);
             let before = random.pick(&["", "\u{feff}", "# release key\n", "Key of 2026:\n"]);
             let (left, right) = PUBLIC.split_at(random.below(PUBLIC.len()));

@@ -208,7 +208,7 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tools::{Scratch, run};
+    use crate::testing::tools::{Scratch, run};
 
     const UUID: &str = "01234567-89ab-4def-8123-456789abcdef";
 
@@ -260,7 +260,7 @@ mod tests {
             (1024, b"\xe2\xe1\xf5\xe0", Kind::Erofs),
             (1080, b"\x53\xef", Kind::Ext4),
         ];
-        crate::property::check(2000, |random| {
+        crate::testing::property::check(2000, |random| {
             let (offset, magic, kind) = random.pick(&magics);
             let mut bytes = random.bytes(2048);
             bytes[1036] = 12;

@@ -1,6 +1,6 @@
 //! Text files as people save them. Every line-based file that we read comes through here.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use crate::error::{Error, Result};
 
@@ -130,19 +130,6 @@ fn edit_distance(from: &str, to: &str) -> usize {
     row.last().copied().unwrap_or(from.len())
 }
 
-/// Shows text from a disk or a user with control characters escaped, so that it can neither forge
-/// a log line nor drive a terminal.
-pub struct Plain<'a>(pub &'a str);
-
-impl fmt::Display for Plain<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match c.is_control() {
-            true => write!(f, "\\x{:02x}", u32::from(c)),
-            false => f.write_char(c),
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -154,7 +141,7 @@ mod tests {
 
     #[test]
     fn every_way_of_saving_reads_the_same() {
-        crate::property::check(500, |random| {
+        crate::testing::property::check(500, |random| {
             let end = random.pick(&["\n", "\r\n", "\r"]);
             let mut gap = || random.text(&[" ", "\t", "\u{a0}"], 2);
             let (a, b, c) = (gap(), gap(), gap());

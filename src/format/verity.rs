@@ -177,7 +177,7 @@ mod tests {
 
     #[test]
     fn a_damaged_superblock_is_refused_or_safe_to_use() {
-        crate::property::check(3000, |random| {
+        crate::testing::property::check(3000, |random| {
             let mut bytes = superblock();
             random.damage(&mut bytes[8..90]);
             let device = Reader::of_bytes(bytes);

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::format::reader::{Reader, Source};
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 /// Zeros, but for what has been written.
 #[derive(Clone)]
@@ -27,9 +27,9 @@ impl Sparse {
         Reader::new(self.clone(), self.size)
     }
 
-    pub fn disk(&self) -> Disk {
+    pub fn disk(&self) -> BlockDevice {
         let (name, reader) = ("vda".into(), self.reader());
-        Disk { name, bus_path: String::new(), sector_size: 512, reader, number_of: |_| None }
+        BlockDevice { name, bus_path: String::new(), sector_size: 512, reader, number_of: |_| None }
     }
 }
 

@@ -8,7 +8,7 @@ use crate::format::{pem, text};
 use crate::layout::{self, Mounted, Root};
 use crate::plan::{Action, Base, is_within};
 use crate::settings::{CONFIG, CRYPTTAB, Layout, SLOT_MAP, Settings};
-use crate::volume::Drive;
+use crate::volume::Disk;
 
 const DEPLOYMENT: &str = "/ostree/deploy/os/deploy/0";
 
@@ -87,10 +87,10 @@ pub fn image(input: &[u8]) {
 /// What puts `/` together, where `image` is the initramfs too.
 fn actions(layout: Layout, image: &Archive) -> Vec<Action> {
     let settings = &Settings::load(format!("ostree={DEPLOYMENT}").as_bytes(), &Archive::default()).unwrap();
-    let drive = &Drive::new(Sparse::new(0).disk());
-    let volume = drive.volumes[0].clone();
+    let disk = &Disk::new(Sparse::new(0).disk());
+    let volume = disk.volumes[0].clone();
     let root = &Root { layout, volume, slot: None, name: None, why: String::new(), verified: None };
-    let mounted = Mounted { settings, root, drive, image, initramfs: image, store: Base::Data };
+    let mounted = Mounted { settings, root, disk, image, initramfs: image, store: Base::Data };
     let plan = accepted((layout::rules(layout).unwrap().compose)(&mounted));
     plan.into_iter().flatten().flat_map(|step| step.actions).collect()
 }

@@ -9,7 +9,7 @@ use crate::format::digest::Algorithm;
 use crate::format::lvm::{PhysicalVolume, checksum};
 use crate::format::verity::Tree;
 use crate::format::{blank, growth_mark, json, luks, modules, seal, superblock};
-use crate::volume::{Drives, Origin};
+use crate::volume::{Disks, Origin};
 
 const VOLUME_SIZE: u64 = 1 << 30;
 
@@ -108,11 +108,11 @@ pub fn lvm(input: &[u8]) {
     let disk = disk.with(area.saturating_add(record), head).with(area.saturating_add(512), wrapped);
     accepted(PhysicalVolume::read(&disk.reader()));
 
-    let mut drives = Drives::default();
-    drives.add(disk.disk());
+    let mut disks = Disks::default();
+    disks.add(disk.disk());
     // A volume that holds its own label must not be found again inside itself for ever.
-    assert!((0..4).any(|_| !drives.add_logical_volumes()));
-    for volume in &drives.0[0].volumes {
+    assert!((0..4).any(|_| !disks.add_logical_volumes()));
+    for volume in &disks.0[0].volumes {
         let Origin::Logical { mapping, .. } = &volume.origin else { continue };
         let Some(mapping) = accepted(mapping.clone()) else { continue };
         assert_one_word(&mapping.name);

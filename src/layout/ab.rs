@@ -31,8 +31,8 @@ pub fn bootconfig() -> Device {
 
 fn boot_mounts(mounted: &Mounted) -> impl Iterator<Item = Step> {
     let boot =
-        mounted.root.slot.and_then(|slot| slot::part(mounted.drive, mounted.settings, slot, Role::Boot).ok());
-    let config = mounted.drive.find(&bootconfig()).ok();
+        mounted.root.slot.and_then(|slot| slot::part(mounted.disk, mounted.settings, slot, Role::Boot).ok());
+    let config = mounted.disk.find(&bootconfig()).ok();
     let mounts = [
         (boot, "/boot/firmware", MountFlags::RDONLY | MountFlags::NOATIME),
         (config, "/bootfs", MountFlags::NOATIME),

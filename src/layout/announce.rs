@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::{Root, ab};
 use crate::plan::{Action, Plan, Step};
 use crate::settings::{Layout, Role, Settings};
-use crate::volume::{Drive, Volume, slot};
+use crate::volume::{Disk, Volume, slot};
 
 const BY_SLOT: &str = "disk/by-slot";
 const UNITS: &str = "/run/systemd/system";
@@ -25,26 +25,26 @@ pub struct Named {
     pub volume: Rc<Volume>,
 }
 
-pub fn devices(settings: &Settings, root: &Root, drive: &Drive, data: Option<&Rc<Volume>>) -> Vec<Named> {
+pub fn devices(settings: &Settings, root: &Root, disk: &Disk, data: Option<&Rc<Volume>>) -> Vec<Named> {
     let mut named = Vec::new();
     let mut add = |key, link: &str, volume: Option<Rc<Volume>>| {
         named.extend(volume.map(|volume| Named { key, link: link.into(), volume }));
     };
     if let Some(active) = root.slot {
         let part =
-            |slot, role| slot::part(drive, settings, slot, role).and_then(|part| drive.opened(part)).ok();
+            |slot, role| slot::part(disk, settings, slot, role).and_then(|part| disk.opened(part)).ok();
         add(None, "active/system", Some(root.volume.clone()));
         add(Some("boot"), "active/boot", part(active, Role::Boot));
         add(None, "active/verity", part(active, Role::Verity));
         add(Some("other_system"), "other/system", part(active.other(), Role::System));
         add(Some("other_boot"), "other/boot", part(active.other(), Role::Boot));
         add(Some("other_verity"), "other/verity", part(active.other(), Role::Verity));
-        add(Some("bootconfig"), "bootconfig", drive.find(&ab::bootconfig()).ok());
+        add(Some("bootconfig"), "bootconfig", disk.find(&ab::bootconfig()).ok());
     }
     add(Some("data"), "persistent", data.cloned());
     for luks in &settings.luks {
         if let crate::settings::Device::BySlot(link) = &luks.device {
-            add(None, link, drive.find(&luks.device).ok());
+            add(None, link, disk.find(&luks.device).ok());
         }
     }
     named

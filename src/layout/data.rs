@@ -9,7 +9,7 @@ use crate::format::superblock::{self, Superblock};
 use crate::format::{blank, growth_mark};
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
 use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
-use crate::volume::{Drive, Drives, Volume, growth, slot};
+use crate::volume::{Disk, Disks, Volume, growth, slot};
 
 const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 /// ext4 leaves a last block group unused where it would hold little but its own metadata.
@@ -23,18 +23,13 @@ pub struct Convention {
     pub mount_point: &'static str,
 }
 
-pub fn find(
-    drives: &Drives,
-    settings: &Settings,
-    root: &Root,
-    convention: &Convention,
-) -> Result<Rc<Volume>> {
-    let home = drives.holding(&root.volume)?;
+pub fn find(disks: &Disks, settings: &Settings, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
+    let home = disks.holding(&root.volume)?;
     let found = match &settings.data.device {
-        DataDevice::Named(device) => drives.find_from(home, device)?,
+        DataDevice::Named(device) => disks.find_from(home, device)?,
         _ => by_convention(home, convention)?,
     };
-    let volume = drives.holding(&found)?.opened(found)?;
+    let volume = disks.holding(&found)?.opened(found)?;
     if is_part_of_a_slot(home, settings, root, &volume) {
         return Err(error!(Invalid, "{} is part of a slot, and cannot hold the data", volume.name())
             .advice("set data to the data partition"));
@@ -42,7 +37,7 @@ pub fn find(
     Ok(volume)
 }
 
-fn by_convention(home: &Drive, convention: &Convention) -> Result<Rc<Volume>> {
+fn by_convention(home: &Disk, convention: &Convention) -> Result<Rc<Volume>> {
     let by_label = || home.find(&Device::Label(convention.label.into()));
     match home.find(&Device::PartLabel(convention.partition.into())) {
         Err(missing) if missing.kind() == Kind::Missing => {
@@ -56,7 +51,7 @@ fn by_convention(home: &Drive, convention: &Convention) -> Result<Rc<Volume>> {
     }
 }
 
-fn is_part_of_a_slot(home: &Drive, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
+fn is_part_of_a_slot(home: &Disk, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
     let parts = Slot::BOTH.into_iter().flat_map(|slot| [(slot, Role::System), (slot, Role::Verity)]);
     let mut parts = parts.filter_map(|(slot, role)| {
         slot::part(home, settings, slot, role).and_then(|part| home.opened(part)).ok()

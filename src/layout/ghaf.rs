@@ -8,7 +8,7 @@ use crate::files::Files;
 use crate::format::hex;
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
 use crate::settings::{Device, Layout, Settings};
-use crate::volume::{Drive, Volume, boot_disk, verity};
+use crate::volume::{Disk, Volume, boot_disk, verity};
 
 const GROUP: &str = "pool";
 
@@ -44,10 +44,9 @@ impl<'a> Version<'a> {
 }
 
 fn find(search: &Search) -> Result<Root> {
-    let Search { settings, drives, .. } = *search;
+    let Search { settings, disks, .. } = *search;
     let version = Version::of(settings)?;
-    let on =
-        |drive: &Drive| drive.find(&version.device("root")).map_err(|error| list_installed(error, drive));
+    let on = |disk: &Disk| disk.find(&version.device("root")).map_err(|error| list_installed(error, disk));
     let mut root = Root {
         layout: Layout::Ghaf,
         volume: boot_disk::choose(&search.candidates()?, settings, &on)?,
@@ -56,18 +55,18 @@ fn find(search: &Search) -> Result<Root> {
         why: "ghaf.revision= and ghaf.storehash= name it".into(),
         verified: None,
     };
-    let hashes = drives.find_from(drives.holding(&root.volume)?, &version.device("verity"))?;
+    let hashes = disks.find_from(disks.holding(&root.volume)?, &version.device("verity"))?;
     image::expect_contents(settings, &root)?;
     root.verified = Some(verity::on(hashes, &settings.verity, &root.volume, &version.root_hash)?);
     Ok(root)
 }
 
-fn list_installed(error: Error, drive: &Drive) -> Error {
+fn list_installed(error: Error, disk: &Disk) -> Error {
     fn version(volume: &Rc<Volume>) -> Option<&str> {
         volume.mapping_name()?.strip_prefix(GROUP)?.strip_prefix("-root_")?;
         volume.label()?.strip_prefix("root_").filter(|name| !name.starts_with("empty"))
     }
-    let installed: Vec<&str> = drive.volumes.iter().filter_map(version).collect();
+    let installed: Vec<&str> = disk.volumes.iter().filter_map(version).collect();
     if error.kind() != Kind::Missing || installed.is_empty() {
         return error;
     }

@@ -7,7 +7,7 @@ use crate::format::superblock::{Kind, Superblock};
 use crate::format::{blank, mount_options};
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, mapper_path};
 use crate::settings::Settings;
-use crate::volume::Drive;
+use crate::volume::Disk;
 
 impl Root {
     /// `slot b (vda5)` or `vda1`.
@@ -46,7 +46,7 @@ pub fn plan(
     settings: &Settings,
     root: &Root,
     rules: &Rules,
-    drive: &Drive,
+    disk: &Disk,
     initramfs: &dyn Files,
 ) -> Result<Plan> {
     let volume = &root.volume;
@@ -56,7 +56,7 @@ pub fn plan(
     let mut opening = volume.activation();
     // Even a read-only mount would replay ext4's journal and free its orphans.
     opening.extend(is_immutable.then(|| Action::Protect { device: volume.path.clone() }));
-    let mut plan = Vec::from_iter(missing_partitions(drive));
+    let mut plan = Vec::from_iter(missing_partitions(disk));
     plan.push(Step::new(format!("open {}", root.title()), &root.why, opening));
     if let Some(verified) = &root.verified {
         let actions = verified.activation(rules.verity_name, volume, &settings.verity);
@@ -112,9 +112,9 @@ fn types(settings: &Settings, root: &Root, found: Option<&Superblock>) -> Result
 }
 
 /// The kernel makes no partitions from a backup GPT, and the real system needs all of them.
-fn missing_partitions(drive: &Drive) -> Option<Step> {
+fn missing_partitions(disk: &Disk) -> Option<Step> {
     let mut damaged = None;
-    for holder in &drive.volumes {
+    for holder in &disk.volumes {
         if let Some(part) = holder.table.iter().flatten().find_map(|table| table.damage()) {
             log::warn!(
                 "{}: the primary GPT {part} is damaged; using the backup (repair it with sgdisk)",
@@ -124,7 +124,7 @@ fn missing_partitions(drive: &Drive) -> Option<Step> {
         }
     }
     let why = format!("the primary GPT {} is damaged", damaged?);
-    let on_disk = drive.volumes.iter().filter(|volume| volume.mapping_name().is_none());
+    let on_disk = disk.volumes.iter().filter(|volume| volume.mapping_name().is_none());
     Some(
         Step::new("add the partitions", why, on_disk.flat_map(|volume| volume.activation()).collect())
             .or_warn(),

@@ -23,9 +23,9 @@ use crate::files::Files;
 use crate::format::columns;
 use crate::plan::{Base, Plan};
 use crate::settings::{Layout, Settings, Slot};
-use crate::volume::boot_disk::{self, Firmware};
 use crate::volume::verity::{self, Verified};
-use crate::volume::{Drive, Drives, Volume, slot};
+use crate::volume::{Disk, Disks, Volume, slot};
+use crate::volume::{Firmware, boot_disk};
 
 /// What sets a layout apart.
 pub struct Rules {
@@ -61,7 +61,7 @@ pub fn rules(layout: Layout) -> Result<&'static Rules> {
 pub struct Search<'a> {
     pub settings: &'a Settings,
     pub firmware: &'a Firmware,
-    pub drives: &'a Drives,
+    pub disks: &'a Disks,
 }
 
 /// The volume to boot.
@@ -79,7 +79,7 @@ pub struct Root {
 pub struct Mounted<'a> {
     pub settings: &'a Settings,
     pub root: &'a Root,
-    pub drive: &'a Drive,
+    pub disk: &'a Disk,
     pub image: &'a dyn Files,
     #[cfg_attr(not(feature = "ostree"), expect(dead_code))]
     pub initramfs: &'a dyn Files,
@@ -88,15 +88,15 @@ pub struct Mounted<'a> {
 }
 
 impl Search<'_> {
-    pub fn candidates(&self) -> Result<Vec<&Drive>> {
-        boot_disk::candidates(self.drives, self.settings, self.firmware)
+    pub fn candidates(&self) -> Result<Vec<&Disk>> {
+        boot_disk::candidates(self.disks, self.settings, self.firmware)
     }
 
     /// The root that `root=` or a slot hint names. Unless a layout is set, a slot makes it `ab`.
     pub fn by_name_or_slot(&self) -> Result<Root> {
         let Self { settings, firmware, .. } = *self;
         slot::expect_hint(settings, firmware)?;
-        let choose = |drive: &Drive| slot::choose(drive, settings, firmware);
+        let choose = |disk: &Disk| slot::choose(disk, settings, firmware);
         let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, &choose)?;
         Ok(Root {
             layout: settings.layout.unwrap_or(if slot.is_some() { Layout::Ab } else { Layout::Plain }),
@@ -112,7 +112,7 @@ impl Search<'_> {
     pub fn verify(&self, mut root: Root) -> Result<Root> {
         if root.verified.is_none() {
             image::expect_contents(self.settings, &root)?;
-            root.verified = verity::find(self.drives, self.settings, &root.volume, root.slot)?;
+            root.verified = verity::find(self.disks, self.settings, &root.volume, root.slot)?;
         }
         Ok(root)
     }

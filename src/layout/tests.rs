@@ -3,7 +3,7 @@ use std::cell::Cell;
 use super::*;
 use crate::files::fake::Tree;
 use crate::format::reader::{Reader, Source};
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 const MIB: u32 = 1 << 20;
 
@@ -29,17 +29,23 @@ impl Source for Counting {
 /// The reads of each of `count` disks that come one by one, with a fruitless search after each.
 fn reads(count: usize) -> Vec<usize> {
     let settings = Settings::load(b"root=LABEL=absent", &Tree(&[])).unwrap();
-    let (mut drives, counters) = (Drives::default(), Vec::from_iter((0..count).map(|_| Rc::default())));
+    let (mut disks, counters) = (Disks::default(), Vec::from_iter((0..count).map(|_| Rc::default())));
     for (index, counter) in counters.iter().enumerate() {
         let (name, reader) =
             (format!("disk{index}"), Reader::new(Counting(Rc::clone(counter)), (5 * MIB).into()));
-        drives.add(Disk { name, bus_path: String::new(), sector_size: 512, reader, number_of: |_| None });
-        let search = Search { settings: &settings, firmware: &Firmware::default(), drives: &drives };
+        disks.add(BlockDevice {
+            name,
+            bus_path: String::new(),
+            sector_size: 512,
+            reader,
+            number_of: |_| None,
+        });
+        let search = Search { settings: &settings, firmware: &Firmware::default(), disks: &disks };
         assert!(search.by_name_or_slot().is_err());
         #[cfg(feature = "lvm")]
-        drives.add_logical_volumes();
+        disks.add_logical_volumes();
     }
-    assert!(drives.0.iter().all(|drive| drive.volumes.len() == 5));
+    assert!(disks.0.iter().all(|disk| disk.volumes.len() == 5));
     counters.iter().map(|counter| counter.get()).collect()
 }
 

@@ -17,14 +17,14 @@ use crate::layout::data::Convention;
 use crate::layout::{self, Mounted, Root, Rules, announce};
 use crate::plan::{Action, Base, Step};
 use crate::settings::{DataDevice, Settings, Stage};
-use crate::volume::boot_disk::Firmware;
+use crate::volume::Firmware;
 use crate::volume::vault::Vault;
-use crate::volume::{Disk, Drives, Volume, write_protection};
+use crate::volume::{BlockDevice, Disks, Volume, write_protection};
 
 /// What the sequence acts on.
 pub trait Machine {
     /// The disks that have appeared since the last call.
-    fn new_disks(&mut self) -> Vec<Disk>;
+    fn new_disks(&mut self) -> Vec<BlockDevice>;
     /// Returns once there may be new disks. At the deadline, if there is one, `missing` is the error.
     fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()>;
     /// Says what is coming, before its actions are performed one by one.
@@ -53,7 +53,7 @@ pub struct Sequence<'a> {
     vault: Vault<'a>,
     /// The devices that are there already, by the action that made each.
     activated: Vec<Action>,
-    pub drives: Drives,
+    pub disks: Disks,
     pub report: Report,
 }
 
@@ -64,9 +64,9 @@ impl<'a> Sequence<'a> {
         firmware: &'a Firmware,
         initramfs: &'a dyn Files,
     ) -> Self {
-        let (vault, activated, drives, report) =
-            (Vault::new(settings), Vec::new(), Drives::default(), Report::default());
-        Self { machine, settings, firmware, initramfs, vault, activated, drives, report }
+        let (vault, activated, disks, report) =
+            (Vault::new(settings), Vec::new(), Disks::default(), Report::default());
+        Self { machine, settings, firmware, initramfs, vault, activated, disks, report }
     }
 
     /// Leaves the new root in [`Base::Root`], and gives the programs to try as its init.
@@ -97,7 +97,7 @@ impl<'a> Sequence<'a> {
             self.settings,
             root,
             rules,
-            self.drives.holding(&root.volume)?,
+            self.disks.holding(&root.volume)?,
             self.initramfs,
         )?;
         self.expect_data(root, rules);
@@ -118,7 +118,7 @@ impl<'a> Sequence<'a> {
     fn expect_data(&mut self, root: &Root, rules: &Rules) {
         let volume = self
             .data_convention(rules)
-            .and_then(|convention| layout::data::find(&self.drives, self.settings, root, convention).ok());
+            .and_then(|convention| layout::data::find(&self.disks, self.settings, root, convention).ok());
         if let Some(Ok(Some(found))) = volume.as_ref().map(|volume| volume.file_system()) {
             self.machine.expect(&[format!("fs-{}", found.kind.name())]);
         }
@@ -143,19 +143,19 @@ impl<'a> Sequence<'a> {
 
     /// Only once the data has grown, which changes the table.
     fn protect_table(&mut self, root: &Root) -> Result<()> {
-        let drive = self.drives.holding(&root.volume)?;
-        self.perform(self.settings.write_protect.then(|| write_protection::plan(drive)).as_slice())
+        let disk = self.disks.holding(&root.volume)?;
+        self.perform(self.settings.write_protect.then(|| write_protection::plan(disk)).as_slice())
     }
 
     fn compose(&mut self, root: &Root, rules: &Rules, store: Base) -> Result<()> {
-        let (drive, image) = (self.drives.holding(&root.volume)?, self.machine.files(Base::Image));
+        let (disk, image) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Image));
         let Self { settings, initramfs, .. } = *self;
-        let plan = (rules.compose)(&Mounted { settings, root, drive, image: &*image, initramfs, store })?;
+        let plan = (rules.compose)(&Mounted { settings, root, disk, image: &*image, initramfs, store })?;
         self.perform(&plan)
     }
 
     fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>) -> Result<()> {
-        let named = announce::devices(self.settings, root, self.drives.holding(&root.volume)?, data);
+        let named = announce::devices(self.settings, root, self.disks.holding(&root.volume)?, data);
         self.report
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));

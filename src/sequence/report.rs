@@ -83,7 +83,7 @@ mod tests {
 
     #[test]
     fn any_reason_stays_one_json_string() {
-        crate::property::check(300, |random| {
+        crate::testing::property::check(300, |random| {
             let reason = random.text(&["\"", "\\", "\n", "\0", "\u{9b}", "é", "😀", "\",\"x"], 8);
             let report = Report { degraded: vec![reason.clone()], ..Report::default() };
             let parsed: serde_json::Value = serde_json::from_str(&report.json(1, 2)).unwrap();

@@ -9,7 +9,7 @@ use crate::layout::data::{self, Convention};
 use crate::layout::{self, Root, Search};
 use crate::settings::{DataDevice, Layout, Luks};
 use crate::volume::vault::{self, Need};
-use crate::volume::{Drive, Volume, boot_disk};
+use crate::volume::{Disk, Volume, boot_disk};
 
 impl<'a> Sequence<'a> {
     /// What the status calls the search for the root, among its steps.
@@ -25,7 +25,7 @@ impl<'a> Sequence<'a> {
             // A volume that is still shut may hold the true root, where this one is a decoy.
             if let Ok(root) = &found
                 && let Some((luks, volume)) =
-                    self.vault.next(&[self.drives.holding(&root.volume)?], Need::Declared)?
+                    self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared)?
             {
                 self.unlock(luks, volume);
                 continue;
@@ -60,12 +60,12 @@ impl<'a> Sequence<'a> {
     }
 
     fn search(&self) -> Search<'_> {
-        Search { settings: self.settings, firmware: self.firmware, drives: &self.drives }
+        Search { settings: self.settings, firmware: self.firmware, disks: &self.disks }
     }
 
     fn look_for_root(&self) -> Result<Root> {
         let root = (layout::rules(self.settings.layout.unwrap_or(Layout::Plain))?.find)(&self.search())?;
-        self.vault.guard_root(self.drives.holding(&root.volume)?, &root.volume, root.slot)?;
+        self.vault.guard_root(self.disks.holding(&root.volume)?, &root.volume, root.slot)?;
         Ok(root)
     }
 
@@ -80,7 +80,7 @@ impl<'a> Sequence<'a> {
 
     /// A bare `rootwait` is for a slow disk. Once that is there, waiting for ever cures nothing.
     fn has_deadline(&self) -> bool {
-        let is_there = |drive: &&Drive| boot_disk::is_ours(drive, self.settings);
+        let is_there = |disk: &&Disk| boot_disk::is_ours(disk, self.settings);
         !self.settings.wait_for_disk || self.search().candidates().unwrap_or_default().iter().any(is_there)
     }
 
@@ -94,8 +94,8 @@ impl<'a> Sequence<'a> {
 
     pub(super) fn find_data(&mut self, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
         loop {
-            let found = data::find(&self.drives, self.settings, root, convention).and_then(|volume| {
-                self.vault.guard_data(self.drives.holding(&volume)?, &volume).map(|()| volume)
+            let found = data::find(&self.disks, self.settings, root, convention).and_then(|volume| {
+                self.vault.guard_data(self.disks.holding(&volume)?, &volume).map(|()| volume)
             });
             let missing = match found {
                 Err(error) if error.kind() == Kind::Missing => error,
@@ -118,9 +118,9 @@ impl<'a> Sequence<'a> {
         if self.add_logical_volumes() {
             return Ok(true);
         }
-        let home = self.drives.holding(&root.volume)?;
+        let home = self.disks.holding(&root.volume)?;
         let next = match self.vault.next(&[home], Need::Any)? {
-            None => self.vault.next(&self.drives.0.iter().collect::<Vec<_>>(), Need::Elsewhere)?,
+            None => self.vault.next(&self.disks.0.iter().collect::<Vec<_>>(), Need::Elsewhere)?,
             at_home => at_home,
         };
         Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
@@ -129,13 +129,13 @@ impl<'a> Sequence<'a> {
     fn add_new_disks(&mut self) -> bool {
         let disks = self.machine.new_disks();
         let any = !disks.is_empty();
-        disks.into_iter().for_each(|disk| self.drives.add(disk));
+        disks.into_iter().for_each(|disk| self.disks.add(disk));
         any
     }
 
     fn add_logical_volumes(&mut self) -> bool {
         #[cfg(feature = "lvm")]
-        return self.machine.require("lvm").is_ok() && self.drives.add_logical_volumes();
+        return self.machine.require("lvm").is_ok() && self.disks.add_logical_volumes();
         #[cfg(not(feature = "lvm"))]
         false
     }
@@ -158,7 +158,7 @@ impl<'a> Sequence<'a> {
         #[cfg(feature = "luks")]
         if let Some(crate::plan::Action::Unlock(unlock)) = step.actions.last() {
             let plain = self.machine.read_mapping(unlock, &volume.reader)?;
-            self.drives.add_unlocked(volume, unlock, plain);
+            self.disks.add_unlocked(volume, unlock, plain);
         }
         Ok(())
     }

@@ -184,7 +184,7 @@ fn any_words_give_settings_or_an_error_with_advice() {
         "9999999999999999999999",
         "1",
     ];
-    crate::property::check(3000, |random| {
+    crate::testing::property::check(3000, |random| {
         if let Err(error) = load("", &random.text(&pieces, 6)) {
             assert_eq!(error.details().count(), 1, "{error}");
         }

@@ -66,7 +66,20 @@ impl Default for Verity {
     }
 }
 
+fn implied(half: &[u8; 16]) -> Device {
+    Device::PartUuid { prefix: hex::uuid(half), offset: 0 }
+}
+
 impl Verity {
+    /// By systemd's rule, a root hash starts with its data's PARTUUID and ends with its tree's.
+    pub fn implied_data_device(&self) -> Option<Device> {
+        self.root_hash.as_ref()?.first_chunk().map(implied)
+    }
+
+    pub fn implied_hash_device(&self) -> Option<Device> {
+        self.root_hash.as_ref()?.last_chunk().map(implied)
+    }
+
     pub fn has_keys(&self) -> bool {
         #[cfg(feature = "seal")]
         return !self.keys.is_empty();

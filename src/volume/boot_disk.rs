@@ -1,21 +1,12 @@
 //! Choosing the one disk to boot from.
 
-use super::drive::twins;
-use super::{Drive, Drives, Volume, slot};
+use super::disk::{Disk, Disks, twins};
+use super::firmware::Firmware;
+use super::slot;
+use super::stack::Volume;
 use crate::error::{Error, Kind, Result};
 use crate::format::superblock::Kind::Lvm;
 use crate::settings::{Device, Layout, Settings};
-
-/// What the firmware or the boot loader says of where it found the kernel.
-#[derive(Debug, Default)]
-pub struct Firmware {
-    /// The Raspberry Pi's `boot-mode`.
-    pub boot_mode: Option<u32>,
-    /// The Raspberry Pi's `partition`.
-    pub partition: Option<u32>,
-    /// EFI's `LoaderDevicePartUUID`, in lower case.
-    pub loader_partuuid: Option<String>,
-}
 
 /// What narrows the choice of disk.
 enum Pointer<'a> {
@@ -24,17 +15,6 @@ enum Pointer<'a> {
     Name(&'static str),
     Usb,
     Loader(Device),
-}
-
-impl Firmware {
-    /// The partition of the boot disk that the kernel came from.
-    pub fn boot_partition(&self) -> Option<Device> {
-        match (self.partition, &self.loader_partuuid) {
-            // Boards before the Pi 4 say 0 for the first.
-            (Some(number), _) => Some(Device::Partition { mapping: None, number: number.max(1) }),
-            (None, uuid) => uuid.clone().map(|prefix| Device::PartUuid { prefix, offset: 0 }),
-        }
-    }
 }
 
 impl<'a> Pointer<'a> {
@@ -54,17 +34,17 @@ impl<'a> Pointer<'a> {
         }
     }
 
-    fn covers(&self, drive: &Drive) -> bool {
-        let bus_path = format!("/sys{}/", drive.disk.bus_path);
+    fn covers(&self, disk: &Disk) -> bool {
+        let bus_path = format!("/sys{}/", disk.device.bus_path);
         match self {
             Self::Anywhere => true,
             Self::Setting(parts) => {
-                drive.name() == *parts
+                disk.name() == *parts
                     || (!is_name(parts) && bus_path.contains(&format!("/{}/", parts.trim_matches('/'))))
             }
-            Self::Name(name) => drive.name() == *name,
+            Self::Name(name) => disk.name() == *name,
             Self::Usb => bus_path.contains("/usb"),
-            Self::Loader(device) => !drive.matching(device).is_empty(),
+            Self::Loader(device) => !disk.matching(device).is_empty(),
         }
     }
 
@@ -90,67 +70,62 @@ fn is_name(text: &str) -> bool {
 }
 
 /// Whether a disk is laid out for this system, whatever else may be wrong with it.
-pub fn is_ours(drive: &Drive, settings: &Settings) -> bool {
+pub fn is_ours(disk: &Disk, settings: &Settings) -> bool {
     let is_pool = |volume: &Volume| settings.layout == Some(Layout::Ghaf) && volume.holds(Lvm);
-    drive.volumes.iter().any(|volume| slot::labelled(volume).is_some() || is_pool(volume))
-        || settings.luks.iter().any(|luks| !drive.matching(&luks.device).is_empty())
+    disk.volumes.iter().any(|volume| slot::labelled(volume).is_some() || is_pool(volume))
+        || settings.luks.iter().any(|luks| !disk.matching(&luks.device).is_empty())
 }
 
 /// The disks that may be the boot disk.
-pub fn candidates<'a>(
-    drives: &'a Drives,
-    settings: &Settings,
-    firmware: &Firmware,
-) -> Result<Vec<&'a Drive>> {
+pub fn candidates<'a>(disks: &'a Disks, settings: &Settings, firmware: &Firmware) -> Result<Vec<&'a Disk>> {
     let pointer = Pointer::new(settings, firmware);
-    let pointed: Vec<&Drive> = drives.0.iter().filter(|drive| pointer.covers(drive)).collect();
+    let pointed: Vec<&Disk> = disks.0.iter().filter(|disk| pointer.covers(disk)).collect();
     if pointed.is_empty() {
-        let seen = |error: Error, drive: &Drive| {
-            error.seen(format!("{} is at {}", drive.name(), drive.disk.bus_path))
-        };
-        return Err(drives.0.iter().fold(pointer.absent(), seen));
+        let seen =
+            |error: Error, disk: &Disk| error.seen(format!("{} is at {}", disk.name(), disk.device.bus_path));
+        return Err(disks.0.iter().fold(pointer.absent(), seen));
     }
     // The firmware's disk may hold no more than the kernel, where the command line names the root.
     let is_named = settings.root.device.is_some() || settings.slots.hint.is_some();
-    let holds_root = |drive: &&Drive| {
-        is_ours(drive, settings)
-            || settings.root.device.as_ref().is_some_and(|device| !drive.matching(device).is_empty())
+    let holds_root = |disk: &&Disk| {
+        is_ours(disk, settings)
+            || settings.root.device.as_ref().is_some_and(|device| !disk.matching(device).is_empty())
             || settings
                 .slots
                 .hint
                 .as_ref()
-                .is_some_and(|hint| slot::system(drive, settings, hint.slot).is_ok())
-            || drive.volumes.iter().any(|volume| volume.holds(Lvm))
+                .is_some_and(|hint| slot::system(disk, settings, hint.slot).is_ok())
+            || disk.volumes.iter().any(|volume| volume.holds(Lvm))
     };
-    let is_everything = pointed.len() == drives.0.len();
+    let is_everything = pointed.len() == disks.0.len();
     if settings.disk.is_none() && is_named && !is_everything && !pointed.iter().any(holds_root) {
-        return Ok(drives.0.iter().collect());
+        return Ok(disks.0.iter().collect());
     }
     Ok(pointed)
 }
 
 /// What `search` finds on the one candidate that has it.
 pub fn choose<T>(
-    candidates: &[&Drive],
+    candidates: &[&Disk],
     settings: &Settings,
-    search: &dyn Fn(&Drive) -> Result<T>,
+    search: &dyn Fn(&Disk) -> Result<T>,
 ) -> Result<T> {
     let mut fitting = Vec::new();
     let mut found = None;
-    let mut lacking: Option<(&Drive, Error)> = None;
-    for &drive in candidates {
-        match search(drive) {
+    let mut lacking: Option<(&Disk, Error)> = None;
+    for &disk in candidates {
+        match search(disk) {
             Err(error) if error.kind() == Kind::Missing => {
                 if lacking
                     .as_ref()
-                    .is_none_or(|(earlier, _)| !is_ours(earlier, settings) && is_ours(drive, settings))
+                    .is_none_or(|(earlier, _)| !is_ours(earlier, settings) && is_ours(disk, settings))
                 {
-                    lacking = Some((drive, error));
+                    lacking = Some((disk, error));
                 }
             }
             // A disk with a fault is still a candidate: it may be the one that was meant.
             outcome => {
-                fitting.push(drive);
+                fitting.push(disk);
                 found = Some(outcome);
             }
         }
@@ -159,8 +134,8 @@ pub fn choose<T>(
         _ if fitting.len() > 1 => Err(twins(&fitting, &"the root")),
         (Some(outcome), _) => outcome,
         (None, Some((likeliest, error))) => {
-            let others = candidates.iter().filter(|drive| drive.name() != likeliest.name());
-            Err(others.fold(error, |error, drive| drive.describe(error)))
+            let others = candidates.iter().filter(|disk| disk.name() != likeliest.name());
+            Err(others.fold(error, |error, disk| disk.describe(error)))
         }
         (None, None) => Err(Pointer::Anywhere.absent()),
     }

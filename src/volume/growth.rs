@@ -1,6 +1,6 @@
 //! Extending a volume to the end of its disk, one layer at a time from the outside in.
 
-use super::{Origin, Volume};
+use super::stack::{Origin, Volume};
 use crate::error::Result;
 use crate::plan::Action;
 

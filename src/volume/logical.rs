@@ -3,7 +3,8 @@
 use std::io;
 use std::rc::Rc;
 
-use super::{Drives, Origin, Volume};
+use super::disk::Disks;
+use super::stack::{Origin, Volume};
 use crate::error::Result;
 use crate::format::lvm::{Extent, Group, LogicalVolume, PhysicalVolume};
 use crate::format::reader::{Reader, Source};
@@ -12,16 +13,16 @@ use crate::plan::{Mapping, mapper_path};
 
 type Member<'a> = (&'a Rc<Volume>, &'a PhysicalVolume);
 
-impl Drives {
+impl Disks {
     /// Adds each logical volume to the disk that it starts on, and says whether any was new.
     pub fn add_logical_volumes(&mut self) -> bool {
-        let volumes: Vec<Rc<Volume>> = self.0.iter().flat_map(|drive| drive.volumes.clone()).collect();
+        let volumes: Vec<Rc<Volume>> = self.0.iter().flat_map(|disk| disk.volumes.clone()).collect();
         let members: Vec<Member> =
             volumes.iter().filter_map(|volume| Some((volume, volume.physical()?))).collect();
         let mut added = false;
-        for drive in &mut self.0 {
+        for disk in &mut self.0 {
             // A clone of this disk has the same volumes, and must lend it none.
-            let is_own = |member: &Member| member.0.disk == drive.disk.name;
+            let is_own = |member: &Member| member.0.disk == disk.device.name;
             let is_cloned = |uuid: &str| members.iter().any(|member| is_own(member) && member.1.uuid == uuid);
             let seen: Vec<Member> = members
                 .iter()
@@ -33,12 +34,12 @@ impl Drives {
                 .iter()
                 .flat_map(|group| group.volumes.iter().filter_map(|logical| assemble(group, logical, &seen)))
             {
-                let is_known = drive
+                let is_known = disk
                     .volumes
                     .iter()
                     .any(|known| known.path == volume.path && same_parents(known, &volume));
-                if volume.disk == drive.disk.name && !is_known {
-                    drive.add(volume, "");
+                if volume.disk == disk.device.name && !is_known {
+                    disk.add(volume, "");
                     added = true;
                 }
             }

@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::boot_disk::Firmware;
-use super::{Drive, Origin, Volume};
+use super::disk::Disk;
+use super::firmware::Firmware;
+use super::stack::{Origin, Volume};
 use crate::error::{Error, Kind, Result};
 use crate::settings::{Device, Hint, Layout, Role, SLOT_MAP, Settings, Slot};
 
@@ -25,31 +26,31 @@ pub fn labelled(volume: &Volume) -> Option<(Slot, Role)> {
 }
 
 /// One of a slot's partitions: as the config says, else by its label, else as slot.map says.
-pub fn part(drive: &Drive, settings: &Settings, slot: Slot, role: Role) -> Result<Rc<Volume>> {
+pub fn part(disk: &Disk, settings: &Settings, slot: Slot, role: Role) -> Result<Rc<Volume>> {
     if let Some(device) = settings.slots.configured(slot, role) {
-        return drive.find(device);
+        return disk.find(device);
     }
     let by_label: Vec<_> =
-        drive.volumes.iter().filter(|volume| labelled(volume) == Some((slot, role))).collect();
+        disk.volumes.iter().filter(|volume| labelled(volume) == Some((slot, role))).collect();
     match settings.slots.mapped(slot, role) {
-        Some(device) if by_label.is_empty() => drive.find(device),
-        _ => drive.only(by_label, &Device::PartLabel(format!("{}_{slot}", role.name()))),
+        Some(device) if by_label.is_empty() => disk.find(device),
+        _ => disk.only(by_label, &Device::PartLabel(format!("{}_{slot}", role.name()))),
     }
 }
 
 /// The volume that holds a slot's root.
-pub fn system(drive: &Drive, settings: &Settings, slot: Slot) -> Result<Rc<Volume>> {
-    drive.opened(part(drive, settings, slot, Role::System)?)
+pub fn system(disk: &Disk, settings: &Settings, slot: Slot) -> Result<Rc<Volume>> {
+    disk.opened(part(disk, settings, slot, Role::System)?)
 }
 
 /// The slot that has `volume` in this role.
-fn owner(drive: &Drive, settings: &Settings, volume: &Rc<Volume>, role: Role) -> Option<Slot> {
-    let owns = |&slot: &Slot| match part(drive, settings, slot, role) {
+fn owner(disk: &Disk, settings: &Settings, volume: &Rc<Volume>, role: Role) -> Option<Slot> {
+    let owns = |&slot: &Slot| match part(disk, settings, slot, role) {
         Ok(found) => Rc::ptr_eq(&found, volume),
         Err(error) => error.kind() == Kind::Ambiguous && labelled(volume) == Some((slot, role)),
     };
     Slot::BOTH.into_iter().find(owns).or_else(|| match &volume.origin {
-        Origin::Luks { parent, .. } => owner(drive, settings, parent, role),
+        Origin::Luks { parent, .. } => owner(disk, settings, parent, role),
         _ => None,
     })
 }
@@ -77,21 +78,21 @@ pub fn named_root(settings: &Settings) -> Option<&Device> {
 
 /// Finds the root on one disk: by name, else by the slot that the command line names, else by the
 /// PARTUUID that the root hash implies, else beside the partition that the firmware booted.
-pub fn choose(drive: &Drive, settings: &Settings, firmware: &Firmware) -> Result<Choice> {
+pub fn choose(disk: &Disk, settings: &Settings, firmware: &Firmware) -> Result<Choice> {
     let of_slot = |Hint { slot, source }: Hint| {
-        let volume = system(drive, settings, slot)?;
+        let volume = system(disk, settings, slot)?;
         Ok(Choice { volume, slot: Some(slot), why: format!("{source} names slot {slot}") })
     };
-    let implied = settings.verity.root_hash.as_deref().and_then(super::verity::implied_data_device);
+    let implied = settings.verity.implied_data_device();
     let choice = match (named_root(settings), &settings.slots.hint, firmware.boot_partition(), implied) {
-        (Some(device), ..) => by_device(drive, settings, device, "root="),
+        (Some(device), ..) => by_device(disk, settings, device, "root="),
         (_, Some(hint), ..) => of_slot(hint.clone()),
-        (_, _, booted, Some(device)) if booted.is_none() || !drive.matching(&device).is_empty() => {
-            by_device(drive, settings, &device, "roothash=").map_err(|error| {
+        (_, _, booted, Some(device)) if booted.is_none() || !disk.matching(&device).is_empty() => {
+            by_device(disk, settings, &device, "roothash=").map_err(|error| {
                 error.advice("the root hash implies that PARTUUID; otherwise name a slot, or root=")
             })
         }
-        (_, _, Some(booted), _) => by_firmware(drive, settings, &booted).and_then(of_slot),
+        (_, _, Some(booted), _) => by_firmware(disk, settings, &booted).and_then(of_slot),
         _ => Err(no_hint(settings)),
     }?;
     match &settings.slots.stray_bootname {
@@ -100,24 +101,21 @@ pub fn choose(drive: &Drive, settings: &Settings, firmware: &Firmware) -> Result
     }
 }
 
-fn by_device(drive: &Drive, settings: &Settings, device: &Device, source: &str) -> Result<Choice> {
-    let volume = drive.opened(drive.find(device)?)?;
+fn by_device(disk: &Disk, settings: &Settings, device: &Device, source: &str) -> Result<Choice> {
+    let volume = disk.opened(disk.find(device)?)?;
     let name = volume.name();
     let why = format!("{source} names the {device}");
-    let Some(slot) = owner(drive, settings, &volume, Role::System) else {
+    let Some(slot) = owner(disk, settings, &volume, Role::System) else {
         let needs_slot =
             settings.root.must_be_slot || matches!(settings.layout, Some(Layout::Ab | Layout::Overlay));
-        let hinted = settings
-            .slots
-            .hint
-            .as_ref()
-            .filter(|hint| part(drive, settings, hint.slot, Role::System).is_ok());
+        let hinted =
+            settings.slots.hint.as_ref().filter(|hint| part(disk, settings, hint.slot, Role::System).is_ok());
         return match hinted {
             Some(hint) => {
                 Err(error!(Ambiguous, "{} names slot {}, but {source} names {name}", hint.source, hint.slot)
                     .advice("make the boot loader pass one or the other"))
             }
-            None if needs_slot => Err(drive
+            None if needs_slot => Err(disk
                 .describe(error!(Invalid, "{source} names {name}, which is neither slot"))
                 .advice("label it system_a or system_b, or set a.system and b.system in the config")),
             None => Ok(Choice { volume, slot: None, why }),
@@ -127,13 +125,12 @@ fn by_device(drive: &Drive, settings: &Settings, device: &Device, source: &str) 
     Ok(Choice { volume, slot: Some(slot), why })
 }
 
-fn by_firmware(drive: &Drive, settings: &Settings, booted: &Device) -> Result<Hint> {
-    let volume = drive.find(booted)?;
+fn by_firmware(disk: &Disk, settings: &Settings, booted: &Device) -> Result<Hint> {
+    let volume = disk.find(booted)?;
     let source = format!("the firmware's boot partition {}", volume.name());
-    let slot = owner(drive, settings, &volume, Role::Boot).ok_or_else(|| {
+    let slot = owner(disk, settings, &volume, Role::Boot).ok_or_else(|| {
         // Missing rather than invalid: with no firmware's word on the disk, another may be the one.
-        drive
-            .describe(error!(Missing, "no slot owns {source}"))
+        disk.describe(error!(Missing, "no slot owns {source}"))
             .advice(format!("label it boot_a or boot_b, list it in {SLOT_MAP}, or pass slotinit.slot="))
     })?;
     Ok(Hint { slot, source })

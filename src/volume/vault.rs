@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use super::drive::find_among;
-use super::{Drive, Drives, Volume, slot};
+use super::disk::{Disk, Disks, find_among};
+use super::slot;
+use super::stack::Volume;
 use crate::error::{Error, Result};
 use crate::plan::Step;
 use crate::settings::{CRYPTTAB, DataDevice, Device, Luks, Role, Settings, Slot};
@@ -83,8 +84,8 @@ impl<'a> Vault<'a> {
         }
     }
 
-    /// The next volume on `drives` to open.
-    pub fn next(&self, drives: &[&Drive], need: Need) -> Result<Option<(&'a Luks, Rc<Volume>)>> {
+    /// The next volume on `disks` to open.
+    pub fn next(&self, disks: &[&Disk], need: Need) -> Result<Option<(&'a Luks, Rc<Volume>)>> {
         let mut fallback = None;
         for luks in self.settings.luks.iter().filter(|luks| self.attempt(luks).is_none()) {
             let is_named = self.is_named(luks);
@@ -92,7 +93,7 @@ impl<'a> Vault<'a> {
             if (luks.only_by_name && !is_named) || is_out_of_reach {
                 continue;
             }
-            let Some(volume) = find_among(drives, &luks.device)? else {
+            let Some(volume) = find_among(disks, &luks.device)? else {
                 continue;
             };
             if is_named || luks.always || slot::labelled(&volume).is_some() {
@@ -116,12 +117,12 @@ impl<'a> Vault<'a> {
         self.attempts.iter().filter(|(luks, _)| may_hold(luks)).find_map(|(_, outcome)| outcome.clone().err())
     }
 
-    pub fn guard_root(&self, drive: &Drive, volume: &Volume, slot: Option<Slot>) -> Result<()> {
-        self.guard(drive, volume, "root", &|luks| slot.is_some_and(|slot| self.holds_slot(luks, slot)))
+    pub fn guard_root(&self, disk: &Disk, volume: &Volume, slot: Option<Slot>) -> Result<()> {
+        self.guard(disk, volume, "root", &|luks| slot.is_some_and(|slot| self.holds_slot(luks, slot)))
     }
 
     /// A volume that is marked for the initramfs and stayed shut might have held the data.
-    pub fn guard_data(&self, drive: &Drive, volume: &Volume) -> Result<()> {
+    pub fn guard_data(&self, disk: &Disk, volume: &Volume) -> Result<()> {
         let might_hold = |luks: &Luks| {
             luks.always
                 && !luks.optional
@@ -129,11 +130,11 @@ impl<'a> Vault<'a> {
                 && !self.holds_root(luks)
                 && self.attempt(luks) != Some(&Ok(()))
         };
-        self.guard(drive, volume, "data", &|luks| self.holds_data(luks) || might_hold(luks))
+        self.guard(disk, volume, "data", &|luks| self.holds_data(luks) || might_hold(luks))
     }
 
-    fn guard(&self, drive: &Drive, volume: &Volume, what: &str, holds: &dyn Fn(&Luks) -> bool) -> Result<()> {
-        let declares = |luks: &&Luks| holds(luks) || drive.is(volume, &luks.device);
+    fn guard(&self, disk: &Disk, volume: &Volume, what: &str, holds: &dyn Fn(&Luks) -> bool) -> Result<()> {
+        let declares = |luks: &&Luks| holds(luks) || disk.is(volume, &luks.device);
         match self.settings.luks.iter().find(declares) {
             Some(luks) if !volume.is_encrypted() => {
                 let error = error!(
@@ -142,7 +143,7 @@ impl<'a> Vault<'a> {
                     volume.name(),
                     luks.name
                 );
-                Err(drive
+                Err(disk
                     .describe(error)
                     .advice(format!("encrypt it, or take {} out of {CRYPTTAB}", luks.name)))
             }
@@ -192,7 +193,7 @@ pub fn unlocking(luks: &Luks, volume: &Volume) -> Result<Step> {
     Ok(Step::new(format!("unlock {}", luks.name), format!("{} is declared as LUKS", volume.name()), actions))
 }
 
-impl Drives {
+impl Disks {
     /// Adds what `unlock` has opened on `parent`, given a reader of its plain bytes.
     #[cfg(feature = "luks")]
     pub fn add_unlocked(
@@ -205,17 +206,17 @@ impl Drives {
 
         let segment = &unlock.header.segment;
         let sector_size = segment.sector_size.max(parent.sector_size);
-        let disk = parent.disk.clone();
+        let home = parent.disk.clone();
         let origin =
-            super::Origin::Luks { parent, uuid: unlock.uuid.clone(), elastic: segment.size.is_none() };
+            super::stack::Origin::Luks { parent, uuid: unlock.uuid.clone(), elastic: segment.size.is_none() };
         let mut volume =
-            Volume::new(crate::plan::mapper_path(&unlock.luks.name), &disk, plain, sector_size, origin);
+            Volume::new(crate::plan::mapper_path(&unlock.luks.name), &home, plain, sector_size, origin);
         // We map inner partitions by the byte, so a table made for other sectors will do as well.
         let read = |sector_size| Table::read(&volume.reader, sector_size);
         volume.table = read(sector_size)
             .or_else(|error| read(if sector_size == 512 { 4096 } else { 512 }).or(Err(error)));
-        if let Some(drive) = self.0.iter_mut().find(|drive| drive.name() == disk) {
-            drive.add(volume, "");
+        if let Some(disk) = self.0.iter_mut().find(|disk| disk.name() == home) {
+            disk.add(volume, "");
         }
     }
 }

@@ -2,12 +2,14 @@
 
 use std::rc::Rc;
 
-use super::{Drive, Drives, Volume, slot};
+use super::disk::{Disk, Disks};
+use super::slot;
+use super::stack::Volume;
 use crate::error::{Error, Kind, Result};
 use crate::format::hex;
 use crate::format::verity::Tree;
 use crate::plan::{Action, Mapping};
-use crate::settings::{Device, Role, Settings, Slot, Verity};
+use crate::settings::{Role, Settings, Slot, Verity};
 
 /// An appended tree starts at the end of the file system, padded to one of these.
 const PADDINGS: [u64; 4] = [512, 4096, 64 << 10, 1 << 20];
@@ -29,32 +31,23 @@ struct Site {
     offsets: Vec<u64>,
 }
 
-fn implied(half: Option<&[u8; 16]>) -> Option<Device> {
-    half.map(|bytes| Device::PartUuid { prefix: hex::uuid(bytes), offset: 0 })
-}
-
-/// By systemd's rule, a root hash starts with its data's PARTUUID and ends with its tree's.
-pub fn implied_data_device(root_hash: &[u8]) -> Option<Device> {
-    implied(root_hash.first_chunk())
-}
-
 /// `None` only where no setting asks for verity: a tree that is not there is an error.
 pub fn find(
-    drives: &Drives,
+    disks: &Disks,
     settings: &Settings,
     data: &Rc<Volume>,
     slot: Option<Slot>,
 ) -> Result<Option<Verified>> {
-    let home = drives.holding(data)?;
+    let home = disks.holding(data)?;
     let verity = &settings.verity;
     let mut verified = match &verity.root_hash {
-        Some(root_hash) => by_hash(&sites(drives, settings, data, slot, root_hash)?, verity, data, root_hash)
+        Some(root_hash) => by_hash(&sites(disks, settings, data, slot)?, verity, data, root_hash)
             .map_err(|error| if error.kind() == Kind::Missing { home.describe(error) } else { error })?,
         #[cfg(feature = "seal")]
         None if verity.has_keys() => by_seal(verity, data).map_err(|error| error.about(&data.name()))?,
         None => return Ok(None),
     };
-    verified.fec = verity.fec_device.as_ref().map(|device| drives.find_from(home, device)).transpose()?;
+    verified.fec = verity.fec_device.as_ref().map(|device| disks.find_from(home, device)).transpose()?;
     Ok(Some(verified))
 }
 
@@ -64,14 +57,8 @@ pub fn on(hashes: Rc<Volume>, verity: &Verity, data: &Rc<Volume>, root_hash: &[u
     by_hash(&[Site { volume: hashes, offsets: vec![0] }], verity, data, root_hash)
 }
 
-fn sites(
-    drives: &Drives,
-    settings: &Settings,
-    data: &Rc<Volume>,
-    slot: Option<Slot>,
-    root_hash: &[u8],
-) -> Result<Vec<Site>> {
-    let (home, verity) = (drives.holding(data)?, &settings.verity);
+fn sites(disks: &Disks, settings: &Settings, data: &Rc<Volume>, slot: Option<Slot>) -> Result<Vec<Site>> {
+    let (home, verity) = (disks.holding(data)?, &settings.verity);
     let site = |volume: Rc<Volume>| {
         let offsets = match verity.hash_offset {
             Some(offset) => vec![offset],
@@ -81,11 +68,11 @@ fn sites(
         Site { volume, offsets }
     };
     if let Some(device) = &verity.hash_device {
-        let named = drives.find_from(home, device)?;
-        return Ok(vec![site(drives.holding(&named)?.opened(named)?)]);
+        let named = disks.find_from(home, device)?;
+        return Ok(vec![site(disks.holding(&named)?.opened(named)?)]);
     }
     let beside = slot.map(|slot| slot::part(home, settings, slot, Role::Verity));
-    let by_partuuid = implied(root_hash.last_chunk()).map(|device| home.find(&device));
+    let by_partuuid = verity.implied_hash_device().map(|device| home.find(&device));
     let mut sites = Vec::new();
     for found in beside.into_iter().chain(by_partuuid) {
         sites.extend(unless_missing(home, found)?.map(site));
@@ -94,7 +81,7 @@ fn sites(
     Ok(sites)
 }
 
-fn unless_missing(home: &Drive, found: Result<Rc<Volume>>) -> Result<Option<Rc<Volume>>> {
+fn unless_missing(home: &Disk, found: Result<Rc<Volume>>) -> Result<Option<Rc<Volume>>> {
     match found.and_then(|volume| home.opened(volume)) {
         Err(error) if error.kind() == Kind::Missing => Ok(None),
         found => found.map(Some),

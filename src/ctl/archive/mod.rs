@@ -268,7 +268,7 @@ mod tests {
         for &compression in Compression::value_variants() {
             let whole = sample().to_bytes(compression, 0).unwrap();
             let used = whole.iter().rposition(|&byte| byte != 0).unwrap();
-            crate::property::check(100, |random| {
+            crate::testing::property::check(100, |random| {
                 assert!(Unpacked::parse(&whole[..random.below(used)]).is_err());
                 let mut damaged = whole.clone();
                 random.damage(&mut damaged);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::image::Image;
 use super::{programs, rootfs};
-use crate::boot::shell::SHELL;
+use crate::boot::process::shell::SHELL;
 use crate::ctl::elf::{self, InitBuild};
 use crate::ctl::output;
 use crate::error::{Error, Result};

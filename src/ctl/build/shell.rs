@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::image::Image;
 use super::programs;
-use crate::boot::shell::SHELL;
+use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::Entry;
 use crate::error::Result;
 use crate::files::Directory;

@@ -11,7 +11,7 @@ use crate::error::{Context, Result};
 use crate::format::reader::Reader;
 use crate::settings::{DataDevice, Device, Settings};
 use crate::sys::block;
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 /// The usual major and minor number of each kind's first disk. Only SCSI's and MMC's are fixed.
 const NUMBERS: [(&str, u32, u32); 6] = [
@@ -23,12 +23,12 @@ const NUMBERS: [(&str, u32, u32); 6] = [
     ("nvme0n1", 259, 0),
 ];
 
-pub fn open(args: &Args, settings: &Settings) -> Result<Vec<Disk>> {
+pub fn open(args: &Args, settings: &Settings) -> Result<Vec<BlockDevice>> {
     let given: Vec<_> = args.disks.iter().map(|argument| split(argument)).collect();
     let implied = implied_name(args, settings).filter(|_| given.len() == 1);
     let mut spare = (implied.into_iter().chain(('a'..='z').map(|letter| format!("vd{letter}"))))
         .filter(|name| !given.iter().any(|(taken, _)| *taken == Some(name)));
-    let mut disks: Vec<Disk> = Vec::new();
+    let mut disks: Vec<BlockDevice> = Vec::new();
     for (name, path) in &given {
         let name = name.map(String::from).or_else(|| spare.next());
         let name = name.filter(|name| disks.iter().all(|disk| disk.name != *name)).ok_or_else(|| {
@@ -43,7 +43,7 @@ pub fn open(args: &Args, settings: &Settings) -> Result<Vec<Disk>> {
         let bus_path = format!("/devices/{}/block/{name}", bus.trim_matches('/'));
         let (reader, own_sector_size) = read(path)?;
         let sector_size = args.sector_size.unwrap_or(own_sector_size);
-        disks.push(Disk { name, bus_path, sector_size, reader, number_of });
+        disks.push(BlockDevice { name, bus_path, sector_size, reader, number_of });
     }
     Ok(disks)
 }

@@ -15,14 +15,14 @@ use crate::format::reader::Reader;
 use crate::plan::{Action, Base, Step, Unlock};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage};
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 pub struct Images<'a> {
     settings: &'a Settings,
     initramfs: &'a Initramfs,
     rootfs: Option<PathBuf>,
     keys: Keys<'a>,
-    unannounced: Vec<Disk>,
+    unannounced: Vec<BlockDevice>,
     pub drivers: Drivers<'a>,
     pub mounts: Mounts,
     pub steps: Vec<Taken>,
@@ -52,7 +52,7 @@ impl Taken {
 
 impl<'a> Images<'a> {
     pub fn new(
-        disks: Vec<Disk>,
+        disks: Vec<BlockDevice>,
         settings: &'a Settings,
         initramfs: &'a Initramfs,
         rootfs: Option<&Path>,
@@ -116,7 +116,7 @@ fn needs_image_files(action: &Action) -> bool {
 }
 
 impl Machine for Images<'_> {
-    fn new_disks(&mut self) -> Vec<Disk> {
+    fn new_disks(&mut self) -> Vec<BlockDevice> {
         std::mem::take(&mut self.unannounced)
     }
 

@@ -22,7 +22,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::output;
 use crate::error::Result;
-use crate::volume::boot_disk::Firmware;
+use crate::volume::Firmware;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -11,12 +11,12 @@ use crate::error::{Error, Kind, Result};
 use crate::format::superblock;
 use crate::sequence::Sequence;
 use crate::sequence::report::Report;
-use crate::volume::{Drives, Volume};
+use crate::volume::{Disks, Volume};
 
 pub struct Rehearsal {
     pub end: End,
     pub report: Report,
-    pub drives: Drives,
+    pub disks: Disks,
     pub steps: Vec<Taken>,
     pub mounts: Mounts,
     pub unchecked: Vec<String>,
@@ -43,13 +43,13 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
     let mut machine =
         Images::new(disks::open(args, &settings)?, &settings, &initramfs, args.rootfs.as_deref(), key);
 
-    let ((outcome, report, drives), warnings) = warnings::collect(|| {
+    let ((outcome, report, disks), warnings) = warnings::collect(|| {
         settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let firmware = args.firmware();
         let mut sequence = Sequence::new(&mut machine, &settings, &firmware, &initramfs);
-        (settled.and_then(|()| sequence.run()), sequence.report, sequence.drives)
+        (settled.and_then(|()| sequence.run()), sequence.report, sequence.disks)
     });
-    let end = match outcome.map_err(|error| blame_lack_of_lvm(error, &initramfs, &drives)) {
+    let end = match outcome.map_err(|error| blame_lack_of_lvm(error, &initramfs, &disks)) {
         Ok(_) if settings.drill => End::Fails(error!(System, "slotinit.break=panic asked for this")),
         Ok(programs) => End::Boots(programs.into_iter().next().unwrap_or_default()),
         Err(error) if machine.waits_for_ever => End::Waits(error),
@@ -57,7 +57,7 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
     };
 
     let mut unchecked = machine.unchecked;
-    unchecked.extend(unknown_file_system(&report, &drives));
+    unchecked.extend(unknown_file_system(&report, &disks));
     unchecked.extend(
         args.rootfs.is_none().then(|| "the image's directories, links and init: pass --rootfs".into()),
     );
@@ -66,11 +66,11 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
     unchecked.extend(disks::unchecked(&settings));
 
     let mut rehearsal =
-        Rehearsal { end, report, drives, steps: machine.steps, mounts: machine.mounts, unchecked, warnings };
+        Rehearsal { end, report, disks, steps: machine.steps, mounts: machine.mounts, unchecked, warnings };
     rehearsal.forget_what_follows_from(&machine.shut, machine.certain_steps);
     rehearsal.add_the_search();
     // The boot had no need of them, but they belong in the drawing.
-    rehearsal.drives.add_logical_volumes();
+    rehearsal.disks.add_logical_volumes();
     Ok(rehearsal)
 }
 
@@ -88,15 +88,15 @@ fn check_inputs(args: &Args, initramfs: &Initramfs) -> Result<()> {
     }
 }
 
-fn volumes(drives: &Drives) -> impl Iterator<Item = &Volume> {
-    drives.0.iter().flat_map(|drive| &drive.volumes).map(|volume| &**volume)
+fn volumes(disks: &Disks) -> impl Iterator<Item = &Volume> {
+    disks.0.iter().flat_map(|disk| &disk.volumes).map(|volume| &**volume)
 }
 
 /// An init without LVM gives this advice by itself.
-fn blame_lack_of_lvm(error: Error, initramfs: &Initramfs, drives: &Drives) -> Error {
+fn blame_lack_of_lvm(error: Error, initramfs: &Initramfs, disks: &Disks) -> Error {
     match initramfs.require("lvm") {
         Err(lack)
-            if error.kind() == Kind::Missing && volumes(drives).any(|it| it.holds(superblock::Kind::Lvm)) =>
+            if error.kind() == Kind::Missing && volumes(disks).any(|it| it.holds(superblock::Kind::Lvm)) =>
         {
             error.advice(lack.cause())
         }
@@ -104,8 +104,8 @@ fn blame_lack_of_lvm(error: Error, initramfs: &Initramfs, drives: &Drives) -> Er
     }
 }
 
-fn unknown_file_system(report: &Report, drives: &Drives) -> Option<String> {
-    let root = volumes(drives).find(|volume| report.device("system") == Some(&volume.path))?;
+fn unknown_file_system(report: &Report, disks: &Disks) -> Option<String> {
+    let root = volumes(disks).find(|volume| report.device("system") == Some(&volume.path))?;
     matches!(root.superblock(), Ok(None)).then(|| {
         format!("that {} holds what rootfstype= says: slotinit knows no such superblock", root.name())
     })

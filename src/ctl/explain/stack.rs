@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::rehearsal::Rehearsal;
 use crate::sequence::report::Report;
-use crate::volume::{Drive, Origin, Volume};
+use crate::volume::{Disk, Origin, Volume};
 
 pub struct Layer {
     pub path: String,
@@ -21,11 +21,11 @@ pub struct Layer {
     pub children: Vec<Layer>,
 }
 
-pub fn of(Rehearsal { drives, report, .. }: &Rehearsal) -> Vec<Layer> {
-    drives.0.iter().filter_map(|drive| Some(layer(drive.volumes.first()?, drive, report))).collect()
+pub fn of(Rehearsal { disks, report, .. }: &Rehearsal) -> Vec<Layer> {
+    disks.0.iter().filter_map(|disk| Some(layer(disk.volumes.first()?, disk, report))).collect()
 }
 
-fn layer(volume: &Rc<Volume>, drive: &Drive, report: &Report) -> Layer {
+fn layer(volume: &Rc<Volume>, disk: &Disk, report: &Report) -> Layer {
     let uses = |path: &str| report.devices.iter().filter(|it| it.1 == path).map(|it| it.0).collect();
     let found = volume.superblock().ok().flatten();
     let table = volume.table.iter().flatten().next();
@@ -34,7 +34,7 @@ fn layer(volume: &Rc<Volume>, drive: &Drive, report: &Report) -> Layer {
     // A logical volume that spans several physical ones is drawn under its first.
     let is_child = |other: &&Rc<Volume>| other.parents().first().is_some_and(|it| Rc::ptr_eq(it, volume));
     let mut children: Vec<Layer> =
-        drive.volumes.iter().filter(is_child).map(|child| layer(child, drive, report)).collect();
+        disk.volumes.iter().filter(is_child).map(|child| layer(child, disk, report)).collect();
     let is_verified = report.verified && report.device("system") == Some(&volume.path);
     children.extend(report.device("root").filter(|_| is_verified).map(|path| Layer {
         path: path.clone(),

@@ -7,8 +7,8 @@ use super::mounts::Mounted;
 use super::rehearsal::{End, Rehearsal};
 use super::stack::{self, Layer};
 use crate::ctl::output::{self, BOLD, RED, YELLOW, paint, size};
+use crate::error::Plain;
 use crate::error::{Error, Result};
-use crate::format::text::Plain;
 use crate::plan::is_within;
 use crate::sequence::report::Report;
 

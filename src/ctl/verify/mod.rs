@@ -13,9 +13,9 @@ use sha2::{Digest, Sha256};
 
 use self::manifest::{Artifact, Manifest};
 use super::{input, output};
+use crate::error::Plain;
 use crate::error::{Context, Result};
 use crate::format::hex;
-use crate::format::text::Plain;
 
 const FETCH_AGAIN: &str = "do not install this update: fetch or build it again";
 

@@ -1,6 +1,6 @@
 //! The two copies of a LUKS2 header, and which of them counts.
 
-use super::{MAGIC, checked_hash, checked_uuid};
+use super::checks::{MAGIC, checked_hash, checked_uuid};
 use crate::error::Result;
 use crate::format::bytes::Fields;
 use crate::format::json::Value;

@@ -4,7 +4,8 @@ use argon2::{Argon2, Block, Params, Version};
 use rayon::prelude::*;
 use zeroize::Zeroize;
 
-use super::{STACK_TO_WIPE, Secret, checked_hash, within};
+use super::checks::{checked_hash, within};
+use super::secret::{STACK_TO_WIPE, Secret};
 use crate::error::Result;
 use crate::format::digest::Algorithm;
 
@@ -18,6 +19,7 @@ const MAX_WORK_KIB: u64 = 256 << 20;
 const MAX_MEMORY_KIB: u64 = 4 << 20;
 /// cryptsetup stops at 4.
 const MAX_LANES: u64 = 16;
+pub const LOWER_COST: &str = "lower the cost with cryptsetup luksConvertKey --pbkdf-memory";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pbkdf2 {
@@ -88,8 +90,7 @@ fn run_argon2(argon2: &Argon2, passphrase: &[u8], salt: &[u8], size: usize) -> R
     let blocks = argon2.params().block_count();
     let mut memory = Vec::new();
     memory.try_reserve_exact(blocks).map_err(|_| {
-        error!(System, "cannot allocate the {blocks} KiB that Argon2 needs")
-            .advice(super::keyslot::LOWER_COST)
+        error!(System, "cannot allocate the {blocks} KiB that Argon2 needs").advice(LOWER_COST)
     })?;
     // A pool of our own, because the global one panics when it cannot start and never ends.
     let cpus = std::thread::available_parallelism().map_or(1, usize::from);

@@ -2,14 +2,17 @@
 
 use std::ops::Range;
 
-use super::kdf::{Kdf, Pbkdf2};
-use super::{Decrypt, SECTOR, Secret, within};
+use super::checks::{SECTOR, checked_hash, checked_key_size, within};
+use super::kdf::{Kdf, LOWER_COST, Pbkdf2};
+use super::secret::Secret;
 use crate::error::Result;
 use crate::format::digest::Algorithm;
 
 /// cryptsetup always writes 4,000.
 const MAX_STRIPES: u64 = 8192;
-pub const LOWER_COST: &str = "lower the cost with cryptsetup luksConvertKey --pbkdf-memory";
+
+/// Gives the plain bytes of a keyslot's area, from the key that its passphrase derives.
+pub type Decrypt<'a> = dyn FnMut(&Keyslot, &Secret) -> Result<Secret> + 'a;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Keyslot {
@@ -91,9 +94,9 @@ impl Area {
 impl Stripes {
     pub fn new(hash: &str, count: u64, key_size: u64) -> Result<Self> {
         Ok(Self {
-            hash: super::checked_hash(hash)?,
+            hash: checked_hash(hash)?,
             count: within("the stripe count", count, 1..=MAX_STRIPES)? as usize,
-            key_size: super::checked_key_size(key_size)?,
+            key_size: checked_key_size(key_size)?,
         })
     }
 

@@ -1,8 +1,9 @@
 //! The LUKS1 header: one copy, with no checksum.
 
+use super::checks::{SECTOR, checked_cipher, checked_key_size, checked_uuid, detached};
+use super::header::{Header, Segment, usable};
 use super::kdf::{Kdf, Pbkdf2};
 use super::keyslot::{Area, KeyDigest, Keyslot, Stripes};
-use super::{Header, SECTOR, Segment, checked_cipher, checked_key_size, checked_uuid, detached, usable};
 use crate::error::Result;
 use crate::format::bytes::Fields;
 use crate::format::reader::Reader;

@@ -2,9 +2,13 @@
 
 use std::ops::Range;
 
+use super::checks::{
+    SECTOR, checked_cipher, checked_key_size, detached, reencrypting, refuse_null_cipher, within,
+};
+use super::copies;
+use super::header::{Header, Segment, usable};
 use super::kdf::{Kdf, Pbkdf2};
 use super::keyslot::{Area, KeyDigest, Keyslot, Stripes};
-use super::{Header, SECTOR, Segment, checked_cipher, checked_key_size, copies};
 use crate::error::Result;
 use crate::format::json::Value;
 use crate::format::reader::Reader;
@@ -39,12 +43,12 @@ pub fn read(volume: &Reader) -> Result<Header> {
     // Data that overlapped the keyslots would destroy them with its first write.
     let room = 2 * copy.size..config.number("keyslots_size")?.saturating_add(2 * copy.size);
     if segment.offset < room.end {
-        return Err(super::detached());
+        return Err(detached());
     }
 
     let digest = digest_of(metadata, segment_name)?;
     let keyslots = read_keyslots(metadata.object("keyslots")?, &digest.texts("keyslots")?, room)?;
-    let keyslots = super::usable(keyslots, &mut warnings)?;
+    let keyslots = usable(keyslots, &mut warnings)?;
     let key_size = keyslots.first().map_or(0, |keyslot| keyslot.stripes.key_size);
     if keyslots.iter().any(|keyslot| keyslot.stripes.key_size != key_size) {
         return Err(error!(Invalid, "the keyslots disagree on the size of the volume key"));
@@ -70,7 +74,7 @@ fn refuse_requirements(config: &Value) -> Result<()> {
     match config.object("requirements")?.texts("mandatory")?.first() {
         None => Ok(()),
         Some(name) if name.starts_with("online-reencrypt") || name.starts_with("offline-reencrypt") => {
-            Err(super::reencrypting().seen(format!("it requires `{name}`")))
+            Err(reencrypting().seen(format!("it requires `{name}`")))
         }
         Some(name) => Err(error!(Unsupported, "the volume requires `{name}`, which is not supported")
             .advice("format it without that feature")),
@@ -84,7 +88,7 @@ fn read_segment(segment: &Value) -> Result<Segment> {
         return Err(error!(Unsupported, "integrity protection (`{name}`) is not supported")
             .advice("format the volume without --integrity"));
     }
-    let sector_size = super::within("the sector size", segment.number("sector_size")?, SECTOR..=4096)?;
+    let sector_size = within("the sector size", segment.number("sector_size")?, SECTOR..=4096)?;
     let offset = segment.number("offset")?;
     let size = if segment.text("size")? == "dynamic" { None } else { Some(segment.number("size")?) };
     let is_whole = size.is_none_or(|size| size.is_multiple_of(sector_size.into()));
@@ -112,8 +116,7 @@ fn read_keyslots(all: &Value, bound: &[&str], room: Range<u64>) -> Result<Vec<(u
         let Some(keyslot) = all.get(&name).filter(|_| bound.contains(&name.as_str())) else { continue };
         // Other faults cost one keyslot, but this one discredits the header.
         if let Ok(cipher) = keyslot.object("area").and_then(|area| area.text("encryption")) {
-            super::refuse_null_cipher(cipher)
-                .map_err(|error| error.about(&format_args!("keyslot {name}")))?;
+            refuse_null_cipher(cipher).map_err(|error| error.about(&format_args!("keyslot {name}")))?;
         }
         let queue = match keyslot.number("priority").unwrap_or(NORMAL_PRIORITY) {
             HIGH_PRIORITY.. => &mut high,

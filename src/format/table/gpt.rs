@@ -1,7 +1,8 @@
 //! The GPT, from whichever copy of it is whole.
 
-use super::{Growth, Partition, Patch, Scheme, Table, mbr};
-use crate::error::{Error, Result};
+use super::mbr;
+use super::partition::{Growth, Partition, Patch, wrong_sector_size};
+use crate::error::Result;
 use crate::format::bytes::{Fields, put};
 use crate::format::hex;
 use crate::format::reader::Reader;
@@ -32,10 +33,14 @@ struct Header {
     entries_checksum: u32,
 }
 
-pub fn read(disk: &Reader, sector_size: u64, guard: Option<mbr::Sector>) -> Result<Option<Table>> {
+pub fn read(
+    disk: &Reader,
+    sector_size: u64,
+    guard: Option<mbr::Sector>,
+) -> Result<Option<(Vec<Partition>, Gpt)>> {
     let table = |header: Header, primary_entries, damage| {
         let partitions = read_partitions(disk, sector_size, &header)?;
-        Some(Table { partitions, scheme: Scheme::Gpt(Gpt { sector_size, header, primary_entries, damage }) })
+        Some((partitions, Gpt { sector_size, header, primary_entries, damage }))
     };
     let primary = read_header(disk, sector_size, 1);
     let primary_entries = primary.as_ref().map(|header| header.entries_lba);
@@ -66,11 +71,6 @@ pub fn read(disk: &Reader, sector_size: u64, guard: Option<mbr::Sector>) -> Resu
         error!(Invalid, "the primary GPT {damage} is damaged, and so is the backup")
             .advice("write the disk again")
     })
-}
-
-pub fn wrong_sector_size(made_for: u64, actual: u64) -> Error {
-    error!(Invalid, "the image was made for {made_for}-byte sectors, but the disk has {actual}-byte sectors")
-        .advice(format!("build the image for {actual}-byte sectors"))
 }
 
 /// A read error counts as damage: a bad sector is what the other copy is for.

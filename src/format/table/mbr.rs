@@ -1,6 +1,6 @@
 //! The MBR, with its chain of logical partitions.
 
-use super::{Growth, Partition, Patch, Scheme, Table};
+use super::partition::{Growth, Partition, Patch, wrong_sector_size};
 use crate::error::Result;
 use crate::format::bytes::{Fields, put};
 use crate::format::reader::Reader;
@@ -100,7 +100,7 @@ impl Entry {
     }
 }
 
-pub fn read(disk: &Reader, sector_size: u64, first: Sector) -> Result<Table> {
+pub fn read(disk: &Reader, sector_size: u64, first: Sector) -> Result<(Vec<Partition>, Mbr)> {
     let extended = first.entries().find(Entry::is_extended);
     let primaries = first.entries().filter(|entry| !entry.is_extended());
     let mut entries: Vec<_> = primaries.map(|entry| (entry.index as u32 + 1, entry)).collect();
@@ -119,9 +119,9 @@ pub fn read(disk: &Reader, sector_size: u64, first: Sector) -> Result<Table> {
     // An MBR does not record its sector size, but one read at eight times its scale overshoots.
     let end = partitions.iter().map(|partition| partition.start + partition.size).max().unwrap_or(0);
     if end > disk.size() && sector_size > 512 && end / sector_size * 512 <= disk.size() {
-        return Err(super::gpt::wrong_sector_size(512, sector_size));
+        return Err(wrong_sector_size(512, sector_size));
     }
-    Ok(Table { partitions, scheme: Scheme::Mbr(Mbr { sector_size, entries, extended }) })
+    Ok((partitions, Mbr { sector_size, entries, extended }))
 }
 
 fn logical_entries(disk: &Reader, sector_size: u64, extended_start: u64) -> Result<Vec<Entry>> {

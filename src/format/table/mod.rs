@@ -2,26 +2,17 @@
 
 mod gpt;
 mod mbr;
+mod partition;
 #[cfg(test)]
 mod tests;
+
+pub use partition::{Growth, Partition, Patch};
 
 use super::reader::Reader;
 use crate::error::Result;
 
 /// A grown partition ends on this boundary, which suits flash and every LUKS sector size.
 const GROWTH_ALIGNMENT: u64 = 1 << 20;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Partition {
-    pub number: u32,
-    /// In bytes, as is `size`.
-    pub start: u64,
-    pub size: u64,
-    /// PARTLABEL; empty on MBR.
-    pub label: String,
-    /// PARTUUID, in lower case.
-    pub uuid: String,
-}
 
 pub struct Table {
     pub partitions: Vec<Partition>,
@@ -33,19 +24,6 @@ enum Scheme {
     Mbr(mbr::Mbr),
 }
 
-/// Bytes to put on a disk. Each must be durable before the next is written.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Patch {
-    pub offset: u64,
-    pub bytes: Vec<u8>,
-}
-
-/// How to make a partition fill its disk. With no patches, it does so already.
-pub struct Growth {
-    pub patches: Vec<Patch>,
-    pub size: u64,
-}
-
 impl Table {
     /// `None` where the disk has no table.
     pub fn read(disk: &Reader, sector_size: u32) -> Result<Option<Self>> {
@@ -54,10 +32,16 @@ impl Table {
             return Ok(None);
         }
         // As for the kernel, a plain MBR outranks whatever is left of an older GPT.
-        match mbr::Sector::read(disk, 0)? {
-            Some(first) if first.is_plain() => mbr::read(disk, sector_size, first).map(Some),
-            first => gpt::read(disk, sector_size, first),
-        }
+        let found = match mbr::Sector::read(disk, 0)? {
+            Some(first) if first.is_plain() => {
+                let (partitions, mbr) = mbr::read(disk, sector_size, first)?;
+                Some((partitions, Scheme::Mbr(mbr)))
+            }
+            first => {
+                gpt::read(disk, sector_size, first)?.map(|(partitions, gpt)| (partitions, Scheme::Gpt(gpt)))
+            }
+        };
+        Ok(found.map(|(partitions, scheme)| Self { partitions, scheme }))
     }
 
     pub fn scheme(&self) -> &'static str {

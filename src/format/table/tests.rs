@@ -1,6 +1,6 @@
 use super::*;
 use crate::format::bytes::put;
-use crate::tools::{Scratch, run};
+use crate::testing::tools::{Scratch, run};
 
 const MIB: u64 = 1 << 20;
 const GPT: &str =
@@ -110,7 +110,7 @@ fn growth_resumes_whichever_sectors_reached_the_disk() {
     let patches = growth(&original).patches;
     let mut finished = original.clone();
     grow(&mut finished);
-    crate::property::check(60, |random| {
+    crate::testing::property::check(60, |random| {
         let mut bytes = original.clone();
         let torn = random.below(patches.len());
         for (index, patch) in patches.iter().enumerate().take(torn + 1) {
@@ -160,7 +160,7 @@ fn growth_never_writes_entries_where_a_wrong_header_points() {
 
 #[test]
 fn random_first_sectors_are_refused_or_give_sane_partitions() {
-    crate::property::check(2000, |random| {
+    crate::testing::property::check(2000, |random| {
         let mut bytes = vec![0; 8192];
         for sector in bytes.chunks_mut(512) {
             sector[510..].copy_from_slice(&[0x55, 0xaa]);

@@ -15,7 +15,7 @@ use crate::format::gvariant::{self, Value};
 use crate::format::mount_options;
 use crate::plan::{Action, Base, MountFlags, Place, Plan, Step};
 use crate::settings::{CONFIG, Layout, Settings};
-use crate::volume::{Drive, boot_disk, slot};
+use crate::volume::{Disk, boot_disk, slot};
 
 /// Below /run.
 const TRANSIENT_ETC: &str = "/ostree/transient-etc";
@@ -34,7 +34,7 @@ fn find(search: &Search) -> Result<Root> {
         error!(Invalid, "nothing names OSTree's physical root")
             .advice(format!("pass root=; with locked = yes, put it under cmdline in {CONFIG}"))
     })?;
-    let open = |drive: &Drive| drive.opened(drive.find(device)?);
+    let open = |disk: &Disk| disk.opened(disk.find(device)?);
     Ok(Root {
         layout: Layout::Ostree,
         volume: boot_disk::choose(&search.candidates()?, settings, &open)?,

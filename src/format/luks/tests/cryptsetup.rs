@@ -179,7 +179,7 @@ fn reads_back_what_cryptsetup_encrypted() {
         assert_eq!(header.segment.sector_size, sector_size);
         let opened = xts::open(&header, &volume.reader(), b"key").unwrap();
         assert_eq!(opened.size(), (20 << 20) - header.segment.offset);
-        crate::property::check(20, |random| {
+        crate::testing::property::check(20, |random| {
             let (offset, length) = (random.below(190_000), random.below(10_000));
             assert_eq!(opened.bytes(offset as u64, length).unwrap(), plain[offset..][..length]);
         });

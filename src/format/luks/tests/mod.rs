@@ -5,7 +5,8 @@ mod cryptsetup;
 
 use super::*;
 use crate::error::Kind;
-use crate::property::check;
+use crate::format::digest::Algorithm;
+use crate::testing::property::check;
 
 const COPY_SIZE: usize = 16 << 10;
 const KEY: [u8; 32] = [7; 32];

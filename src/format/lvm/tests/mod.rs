@@ -6,7 +6,7 @@ use super::physical::checksum;
 use super::*;
 use crate::error::Kind;
 use crate::format::reader::Reader;
-use crate::property::check;
+use crate::testing::property::check;
 
 const PV: &str = "aaaaaa-bbbb-cccc-dddd-eeee-ffff-GGGGGG";
 const AREAS: [usize; 2] = [4096, 8192];

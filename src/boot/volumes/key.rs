@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 
-use super::watchdog;
+use crate::boot::process::watchdog;
 use crate::error::{Context, Kind, Result};
 use crate::format::luks::Secret;
 use crate::settings::Luks;

@@ -1,6 +1,6 @@
 //! Work on a whole file system: checking and making it.
 
-use super::watchdog;
+use crate::boot::process::watchdog;
 use crate::error::{Context, Result};
 use crate::settings::Repair;
 use crate::sys::clock::{self, Deadline};

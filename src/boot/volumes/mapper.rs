@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 
-use super::devices;
+use crate::boot::root::runtime;
 use crate::error::{Context, Result};
 use crate::plan::{Mapping, NO_MAPPER, mapper_path, refused_table};
 use crate::sys::dm::Control;
@@ -20,14 +20,14 @@ impl Mapper {
     pub fn map(&mut self, mapping: &Mapping) -> Result<()> {
         let (name, (major, minor)) = (&mapping.name, create(mapping)?);
         self.mappings.push(mapping.clone());
-        devices::link(&mapper_path(name), &format!("../dm-{minor}"))?;
+        runtime::link(&mapper_path(name), &format!("../dm-{minor}"))?;
         // Without this, udev's dm rules take the device for half made, and systemd never sees it.
-        devices::write(&format!("/run/udev/data/b{major}:{minor}"), b"E:DM_UDEV_PRIMARY_SOURCE_FLAG=1\n")?;
+        runtime::write(&format!("/run/udev/data/b{major}:{minor}"), b"E:DM_UDEV_PRIMARY_SOURCE_FLAG=1\n")?;
         // For a root that lacks those rules.
         let rule = |Mapping { name, .. }: &Mapping| {
             format!("SUBSYSTEM==\"block\", ATTR{{dm/name}}==\"{name}\", SYMLINK+=\"mapper/{name}\"\n")
         };
-        devices::write(
+        runtime::write(
             "/run/udev/rules.d/90-slotinit-mapper.rules",
             self.mappings.iter().map(rule).collect::<String>().as_bytes(),
         )

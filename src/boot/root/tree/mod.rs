@@ -2,6 +2,7 @@
 //! new is made under a temporary name, synced, and then renamed.
 
 mod copy;
+mod entry;
 mod push;
 mod remove;
 #[cfg(test)]
@@ -10,8 +11,9 @@ mod tests;
 use std::ffi::CStr;
 use std::io;
 
-use rustix::fs::{FileType, Gid, Mode, Stat};
+use rustix::fs::{Gid, Mode};
 
+pub use entry::{TEMPORARY, is_file};
 pub use remove::remove;
 
 use super::stage::Staging;
@@ -20,19 +22,8 @@ use crate::plan::{Base, Place};
 use crate::sys::directory::Directory;
 use copy::Copier;
 
-pub const TEMPORARY: &CStr = c".slotinit-new";
 /// At the top of the data partition.
 const RESET_MARKER: &CStr = c"factory-reset";
-/// A walk holds three descriptors a level, of the 1024 that a process has.
-const MAX_DEPTH: usize = 256;
-
-fn kind(state: &Stat) -> FileType {
-    FileType::from_raw_mode(state.st_mode)
-}
-
-pub fn is_file(state: &Stat) -> bool {
-    kind(state) == FileType::RegularFile
-}
 
 pub fn seed(staging: &mut Staging, from: &Place, to: &Place) -> Result<()> {
     create(staging, from, to, Copier::prepare)

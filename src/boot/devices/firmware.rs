@@ -4,7 +4,7 @@ use super::loader::Loader;
 use crate::format::bytes::Fields;
 use crate::plan::MountFlags;
 use crate::sys::mount;
-use crate::volume::boot_disk::Firmware;
+use crate::volume::Firmware;
 
 const RASPBERRY_PI: &str = "/sys/firmware/devicetree/base/chosen/bootloader";
 const EFI_VARIABLES: &str = "/sys/firmware/efi/efivars";

@@ -1,5 +1,5 @@
 use super::*;
-use crate::tools::{Scratch, run};
+use crate::testing::tools::{Scratch, run};
 
 fn open(scratch: &Scratch, name: &str) -> Directory {
     Directory::open(scratch.path(name).to_str().unwrap()).unwrap()

@@ -4,8 +4,10 @@ use std::convert::Infallible;
 use std::ffi::{CStr, CString};
 use std::time::Duration;
 
-use super::early::API_MOUNTS;
-use super::{Inherited, devices, stage, tree, watchdog};
+use super::api_mounts::API_MOUNTS;
+use super::inherited::Inherited;
+use super::watchdog;
+use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
 use crate::plan::Base;
 use crate::sequence::report::Report;
@@ -26,7 +28,7 @@ pub fn start(
     settings: &Settings,
     inherited: &Inherited,
 ) -> Result<Infallible> {
-    devices::write(
+    runtime::write(
         STATUS,
         report.json(started.as_micros() as u64, clock::uptime().as_micros() as u64).as_bytes(),
     )?;

@@ -7,8 +7,8 @@ use rustix::fs::{self, AtFlags, FileType, Stat, XattrFlags};
 use sha2::{Digest, Sha256};
 
 use super::copy::{self, BUFFER_SIZE, Copier};
-use super::{MAX_DEPTH, TEMPORARY, kind};
-use crate::boot::watchdog;
+use super::entry::{MAX_DEPTH, TEMPORARY, kind};
+use crate::boot::process::watchdog;
 use crate::error::{Context, Result};
 use crate::sys::directory::Directory;
 

@@ -20,7 +20,7 @@ pub const API_MOUNTS: [(&str, &str, MountFlags, &str); 4] = [
     ),
 ];
 
-pub fn mount_api() -> Result<()> {
+pub fn mount_all() -> Result<()> {
     logging::start();
     for (path, fstype, flags, options) in API_MOUNTS {
         // They are there already when a debug shell has us start again.

@@ -5,7 +5,10 @@ use std::io;
 
 use rustix::io::Errno;
 
-use super::{checker, devices, stage, watchdog};
+use super::block::patch;
+use super::checker;
+use crate::boot::process::watchdog;
+use crate::boot::root::stage;
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;
 use crate::format::{growth_mark, superblock};
@@ -16,7 +19,7 @@ pub fn grow(device: &str, block_size: u64) -> Result<()> {
     watchdog::allow(checker::TIME_LIMIT);
     let grow = || {
         let volume = open(device)?;
-        devices::patch(device, &[growth_mark::mark(&volume)?])?;
+        patch(device, &[growth_mark::mark(&volume)?])?;
         let resize = |top: &str| block::grow_ext4(&File::open(top)?, volume.size() / block_size);
         let grown =
             while_mounted(device, MountFlags::NOATIME, &resize).context("the kernel cannot resize it");
@@ -39,17 +42,17 @@ pub fn finish(device: &str) -> Result<()> {
             Err(torn) if Errno::from_io_error(&torn) == Some(Errno::UCLEAN) => {
                 log::info!("{device}: going back to the size before the growth, to replay the journal");
                 let [rewound, present] = growth_mark::rewind(&volume)?;
-                devices::patch(device, &[rewound])?;
+                patch(device, &[rewound])?;
                 let earlier = size()?;
                 // With no larger superblock in the journal, the fault is not the growth's.
                 if replay().is_err() || size()? == earlier {
-                    return devices::patch(device, &[present]).and(Err(torn).context(doing));
+                    return patch(device, &[present]).and(Err(torn).context(doing));
                 }
             }
             replayed => replayed.context(doing)?,
         }
     }
-    devices::patch(device, &[growth_mark::unmark()])
+    patch(device, &[growth_mark::unmark()])
 }
 
 fn open(device: &str) -> Result<Reader> {

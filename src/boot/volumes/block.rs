@@ -1,9 +1,7 @@
-//! Block devices, and the files under /dev and /run that tell the real system about them.
+//! Changing a block device: the kernel's partitions of it, its protection, its bytes.
 
-use std::fs::{self, File};
-use std::io;
+use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 
 use crate::error::{Context, Result};
 use crate::format::table::{Partition, Patch};
@@ -49,19 +47,4 @@ pub fn patch(device: &str, patches: &[Patch]) -> Result<()> {
     };
     let written = write().context(format_args!("cannot write to {device}"));
     written.map_err(|error| error.advice("it may be write-protected"))
-}
-
-pub fn write(path: &str, contents: &[u8]) -> Result<()> {
-    make_parent(path).and_then(|()| fs::write(path, contents)).context(format_args!("cannot write {path}"))
-}
-
-pub fn link(path: &str, target: &str) -> Result<()> {
-    let _ = fs::remove_file(path);
-    make_parent(path)
-        .and_then(|()| std::os::unix::fs::symlink(target, path))
-        .context(format_args!("cannot link {path}"))
-}
-
-fn make_parent(path: &str) -> io::Result<()> {
-    Path::new(path).parent().map_or(Ok(()), fs::create_dir_all)
 }

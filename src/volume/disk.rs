@@ -2,15 +2,15 @@
 
 use std::rc::Rc;
 
-use super::{Origin, Volume};
+use super::stack::{Origin, Volume};
 use crate::error::{Error, Kind, Result};
 use crate::format::reader::Reader;
 use crate::format::superblock::{self, Superblock};
 use crate::format::table::Table;
 use crate::settings::{CRYPTTAB, Device, SLOT_MAP};
 
-/// A disk as the kernel announces it, or an image that stands for one.
-pub struct Disk {
+/// A whole disk as the kernel announces it, or an image that stands for one. Nothing is read yet.
+pub struct BlockDevice {
     /// `vda`, `mmcblk0`.
     pub name: String,
     /// Its place under /sys: `/devices/pci0000:00/0000:00:03.0/virtio0/block/vda`.
@@ -21,28 +21,30 @@ pub struct Disk {
     pub number_of: fn(&str) -> Option<(u32, u32)>,
 }
 
-pub struct Drive {
-    pub disk: Disk,
+/// A block device, with the volumes that have been found on it so far.
+pub struct Disk {
+    pub device: BlockDevice,
     /// The whole disk first; each volume comes after its parent.
     pub volumes: Vec<Rc<Volume>>,
 }
 
 #[derive(Default)]
-pub struct Drives(pub Vec<Drive>);
+pub struct Disks(pub Vec<Disk>);
 
-impl Drive {
-    pub fn new(disk: Disk) -> Self {
-        let path = format!("/dev/{}", disk.name);
-        let mut whole = Volume::new(path, &disk.name, disk.reader.clone(), disk.sector_size, Origin::Disk);
-        whole.table = Table::read(&disk.reader, disk.sector_size);
+impl Disk {
+    pub fn new(device: BlockDevice) -> Self {
+        let path = format!("/dev/{}", device.name);
+        let mut whole =
+            Volume::new(path, &device.name, device.reader.clone(), device.sector_size, Origin::Disk);
+        whole.table = Table::read(&device.reader, device.sector_size);
         if let Err(error) = &whole.table {
-            log::warn!("{}: {}", disk.name, error.cause());
+            log::warn!("{}: {}", device.name, error.cause());
         }
         // The kernel puts a `p` between a name that ends in a digit and a partition's number.
-        let infix = if disk.name.ends_with(|c: char| c.is_ascii_digit()) { "p" } else { "" };
-        let mut drive = Self { disk, volumes: Vec::new() };
-        drive.add(whole, infix);
-        drive
+        let infix = if device.name.ends_with(|c: char| c.is_ascii_digit()) { "p" } else { "" };
+        let mut disk = Self { device, volumes: Vec::new() };
+        disk.add(whole, infix);
+        disk
     }
 
     /// Adds a volume and its partitions.
@@ -58,7 +60,7 @@ impl Drive {
     }
 
     pub fn name(&self) -> &str {
-        &self.disk.name
+        &self.device.name
     }
 
     /// Every volume that `device` could mean.
@@ -71,7 +73,7 @@ impl Drive {
         match (device, &volume.origin) {
             (Device::Path(path), _) => volume.path == *path,
             (Device::Number { major, minor }, _) => {
-                (self.disk.number_of)(&volume.path) == Some((*major, *minor))
+                (self.device.number_of)(&volume.path) == Some((*major, *minor))
             }
             (Device::PartLabel(label), _) => volume.label() == Some(label),
             (Device::Uuid(uuid), _) => content(&|found| found.uuid == *uuid),
@@ -218,20 +220,20 @@ fn contents(volume: &Volume) -> String {
     }
 }
 
-impl Drives {
+impl Disks {
     /// Kept in order of name, so that no message depends on which disk was quicker.
-    pub fn add(&mut self, disk: Disk) {
-        self.0.retain(|drive| drive.name() != disk.name);
-        self.0.insert(self.0.partition_point(|drive| *drive.name() < *disk.name), Drive::new(disk));
+    pub fn add(&mut self, device: BlockDevice) {
+        self.0.retain(|disk| disk.name() != device.name);
+        self.0.insert(self.0.partition_point(|disk| *disk.name() < *device.name), Disk::new(device));
     }
 
-    pub fn holding(&self, volume: &Volume) -> Result<&Drive> {
-        let drive = self.0.iter().find(|drive| drive.name() == volume.disk);
-        drive.ok_or_else(|| error!(Invalid, "{} has gone", volume.disk).advice("check the disk's connection"))
+    pub fn holding(&self, volume: &Volume) -> Result<&Disk> {
+        let disk = self.0.iter().find(|disk| disk.name() == volume.disk);
+        disk.ok_or_else(|| error!(Invalid, "{} has gone", volume.disk).advice("check the disk's connection"))
     }
 
     /// A device that the user named: on the boot disk if it is there, else on exactly one other.
-    pub fn find_from(&self, home: &Drive, device: &Device) -> Result<Rc<Volume>> {
+    pub fn find_from(&self, home: &Disk, device: &Device) -> Result<Rc<Volume>> {
         let at_home = home.find(device);
         let is_tied_to_home = matches!(device, Device::BySlot(_) | Device::Partition { mapping: None, .. });
         if is_tied_to_home || !at_home.as_ref().is_err_and(|error| error.kind() == Kind::Missing) {
@@ -241,10 +243,10 @@ impl Drives {
     }
 }
 
-/// The volume that `device` means, if exactly one of `drives` has it.
-pub fn find_among(drives: &[&Drive], device: &Device) -> Result<Option<Rc<Volume>>> {
-    let holders: Vec<&Drive> =
-        drives.iter().copied().filter(|drive| !drive.matching(device).is_empty()).collect();
+/// The volume that `device` means, if exactly one of `disks` has it.
+pub fn find_among(disks: &[&Disk], device: &Device) -> Result<Option<Rc<Volume>>> {
+    let holders: Vec<&Disk> =
+        disks.iter().copied().filter(|disk| !disk.matching(device).is_empty()).collect();
     match holders.as_slice() {
         [] => Ok(None),
         [holder] => holder.find(device).map(Some),
@@ -252,13 +254,13 @@ pub fn find_among(drives: &[&Drive], device: &Device) -> Result<Option<Rc<Volume
     }
 }
 
-pub fn twins(drives: &[&Drive], what: &dyn std::fmt::Display) -> Error {
-    let names: Vec<&str> = drives.iter().map(|drive| drive.name()).collect();
+pub fn twins(disks: &[&Disk], what: &dyn std::fmt::Display) -> Error {
+    let names: Vec<&str> = disks.iter().map(|disk| disk.name()).collect();
     let error = error!(Ambiguous, "more than one disk has {what}: {}", names.join(", "));
-    let place = |error: Error, drive: &&Drive| {
-        drive.describe(error).seen(format!("{} is at {}", drive.name(), drive.disk.bus_path))
+    let place = |error: Error, disk: &&Disk| {
+        disk.describe(error).seen(format!("{} is at {}", disk.name(), disk.device.bus_path))
     };
-    drives
+    disks
         .iter()
         .fold(error, place)
         .advice("unplug one, or choose with slotinit.disk= and a name or a part of a bus path")

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use rustix::fs::{FileType, ResolveFlags};
 use rustix::io::Errno;
 
-use super::devices;
+use super::runtime;
 use crate::error::{Context, Error, Result};
 use crate::plan::{Base, HELD_DATA, Mount, MountFlags, NO_DRIVER, Place, is_within};
 use crate::sys::directory::Directory;
@@ -197,7 +197,7 @@ impl Staging {
         if list.is_empty() {
             Ok(())
         } else {
-            devices::write("/run/systemd/relabel-extra.d/slotinit.relabel", list.as_bytes())
+            runtime::write("/run/systemd/relabel-extra.d/slotinit.relabel", list.as_bytes())
         }
     }
 }

@@ -8,8 +8,9 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Stat, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::{MAX_DEPTH, TEMPORARY, kind, remove};
-use crate::boot::watchdog;
+use super::entry::{MAX_DEPTH, TEMPORARY, kind};
+use super::remove::remove;
+use crate::boot::process::watchdog;
 use crate::sys::directory::Directory;
 
 /// Beside the copy, one link to each file that has several names, called by its inode number. Kept

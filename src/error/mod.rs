@@ -1,10 +1,11 @@
 //! The one error type: a cause that names its object, what was seen, and what to try.
 
+mod plain;
+
 use std::{fmt, io};
 
+pub use plain::Plain;
 use rustix::io::Errno;
-
-use crate::format::text::Plain;
 
 /// The log target of a record that holds a whole error, and so is plain already.
 const WHOLE_ERROR: &str = "error";

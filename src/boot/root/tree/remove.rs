@@ -6,7 +6,7 @@ use std::io;
 use rustix::fs::{AtFlags, IFlags};
 use rustix::io::Errno;
 
-use crate::boot::watchdog;
+use crate::boot::process::watchdog;
 use crate::sys::directory::Directory;
 
 /// Removes the entry `name`, if there is one.

@@ -2,20 +2,21 @@
 
 use std::time::Duration;
 
+use super::controllers;
 use super::loader::Loader;
-use super::{controllers, watchdog};
+use crate::boot::process::watchdog;
 use crate::error::{Context, Error, Result};
 use crate::format::reader::Reader;
 use crate::sys::uevent::{Event, Socket};
 use crate::sys::{self, block, clock};
-use crate::volume::Disk;
+use crate::volume::BlockDevice;
 
 /// Most disks are there well within this. After it, someone watching deserves to know.
 const SILENT_WAIT: Duration = Duration::from_secs(2);
 /// Never a boot disk: memory, our own mappings, optical and floppy drives.
 const NOT_DISKS: [&str; 7] = ["loop", "ram", "zram", "dm-", "nbd", "sr", "fd"];
 
-pub struct Hardware {
+pub struct Monitor {
     events: Socket,
     /// The aliases of devices that have no driver yet.
     wanted: Vec<String>,
@@ -26,7 +27,7 @@ pub struct Hardware {
     announced: Option<String>,
 }
 
-impl Hardware {
+impl Monitor {
     /// Listens first and looks second, so that no device falls between the two.
     pub fn new(loader: &Loader) -> Result<Self> {
         let events = Socket::open().context("cannot listen for devices");
@@ -50,7 +51,7 @@ impl Hardware {
     }
 
     /// Returns when every device in sight has its driver, so that twin disks are seen together.
-    pub fn new_disks(&mut self, loader: &Loader) -> Vec<Disk> {
+    pub fn new_disks(&mut self, loader: &Loader) -> Vec<BlockDevice> {
         let mut disks = Vec::new();
         loop {
             match self.events.next() {
@@ -62,7 +63,7 @@ impl Hardware {
         }
     }
 
-    fn take(&mut self, event: &Event) -> Option<Disk> {
+    fn take(&mut self, event: &Event) -> Option<BlockDevice> {
         let (action, name, alias) = (event.field("ACTION"), event.field("DEVNAME"), event.field("MODALIAS"));
         if action == "add" && !alias.is_empty() {
             self.wanted.push(alias.into());
@@ -120,14 +121,14 @@ fn is_disk(name: &str) -> bool {
     !name.is_empty() && !is_emmc_area && !NOT_DISKS.iter().any(|prefix| name.starts_with(prefix))
 }
 
-fn open(name: &str, bus_path: &str) -> std::io::Result<Disk> {
+fn open(name: &str, bus_path: &str) -> std::io::Result<BlockDevice> {
     let device = block::open(&format!("/dev/{name}"))?;
     let sector_size = block::sector_size(&device)?;
     let reader = Reader::of_file(device)?;
     if reader.size() == 0 {
         return Err(rustix::io::Errno::NOMEDIUM.into());
     }
-    Ok(Disk {
+    Ok(BlockDevice {
         name: name.into(),
         bus_path: bus_path.into(),
         sector_size,

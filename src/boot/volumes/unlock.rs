@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
 
+use super::key;
 use super::mapper::{self, Mapper};
-use super::{key, watchdog};
+use crate::boot::process::watchdog;
 use crate::error::{Context, Result};
 use crate::format::luks::{Keyslot, SECTOR, Secret};
 use crate::format::reader::Reader;

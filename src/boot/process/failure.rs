@@ -3,7 +3,9 @@
 use std::ffi::c_int;
 use std::sync::OnceLock;
 
-use super::{Inherited, shell, stage, watchdog};
+use super::inherited::Inherited;
+use super::{shell, watchdog};
+use crate::boot::root::stage;
 use crate::error::Error;
 use crate::format::columns;
 use crate::settings::{OnFailure, Settings};

@@ -1,0 +1,10 @@
+//! Being PID 1.
+
+pub mod api_mounts;
+pub mod failure;
+pub mod handover;
+pub mod inherited;
+pub mod logging;
+pub mod shell;
+pub mod usage;
+pub mod watchdog;

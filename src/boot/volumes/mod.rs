@@ -1,0 +1,11 @@
+//! Work on partitions, mappings and whole file systems.
+
+pub mod block;
+pub mod checker;
+pub mod emmc;
+pub mod growth;
+#[cfg(feature = "luks")]
+mod key;
+pub mod mapper;
+#[cfg(feature = "luks")]
+pub mod unlock;

@@ -1,0 +1,4 @@
+//! What only unit tests use.
+
+pub mod property;
+pub mod tools;

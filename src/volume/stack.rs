@@ -1,0 +1,174 @@
+//! A volume, and what it is stacked on.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use crate::error::Result;
+use crate::format::reader::Reader;
+use crate::format::superblock::{self, Kind, Superblock};
+use crate::format::table::{Partition, Table};
+use crate::plan::{Action, Mapping};
+
+/// Anything that can hold a file system. We can read it before the kernel has a device for it.
+pub struct Volume {
+    /// Where its device is, or will be.
+    pub path: String,
+    /// The kernel's name for the disk that it starts on.
+    pub disk: String,
+    pub reader: Reader,
+    pub sector_size: u32,
+    pub origin: Origin,
+    /// Looked for on disks and inside LUKS only.
+    pub table: Result<Option<Table>>,
+    superblock: OnceCell<Result<Option<Superblock>>>,
+    #[cfg(feature = "lvm")]
+    pub(super) physical: OnceCell<Option<crate::format::lvm::PhysicalVolume>>,
+}
+
+pub enum Origin {
+    Disk,
+    Partition {
+        parent: Rc<Volume>,
+        entry: Partition,
+    },
+    /// An open LUKS volume. It is `elastic` if it takes up all of its parent, however large.
+    #[cfg_attr(not(feature = "luks"), expect(dead_code))]
+    Luks {
+        parent: Rc<Volume>,
+        uuid: String,
+        elastic: bool,
+    },
+    /// The mapping is an error for a kind of logical volume that we cannot map.
+    #[cfg_attr(not(feature = "lvm"), expect(dead_code))]
+    Logical {
+        parents: Vec<Rc<Volume>>,
+        name: String,
+        mapping: Result<Mapping>,
+    },
+}
+
+impl Volume {
+    pub(super) fn new(path: String, disk: &str, reader: Reader, sector_size: u32, origin: Origin) -> Self {
+        Self {
+            path,
+            disk: disk.into(),
+            reader,
+            sector_size,
+            origin,
+            table: Ok(None),
+            superblock: OnceCell::new(),
+            #[cfg(feature = "lvm")]
+            physical: OnceCell::new(),
+        }
+    }
+
+    /// `vda4`, `osdata_crypt1`.
+    pub fn name(&self) -> &str {
+        self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    pub fn mapping_name(&self) -> Option<&str> {
+        self.path.strip_prefix("/dev/mapper/")
+    }
+
+    pub fn partition(&self) -> Option<&Partition> {
+        match &self.origin {
+            Origin::Partition { entry, .. } => Some(entry),
+            _ => None,
+        }
+    }
+
+    /// The PARTLABEL, or the name of a logical volume.
+    pub fn label(&self) -> Option<&str> {
+        match &self.origin {
+            Origin::Partition { entry, .. } => Some(&entry.label),
+            Origin::Logical { name, .. } => Some(name),
+            _ => None,
+        }
+    }
+
+    pub fn parents(&self) -> &[Rc<Self>] {
+        match &self.origin {
+            Origin::Disk => &[],
+            Origin::Partition { parent, .. } | Origin::Luks { parent, .. } => std::slice::from_ref(parent),
+            Origin::Logical { parents, .. } => parents,
+        }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        let parents = self.parents();
+        matches!(self.origin, Origin::Luks { .. })
+            || (!parents.is_empty() && parents.iter().all(|parent| parent.is_encrypted()))
+    }
+
+    /// Read once, when first asked for.
+    pub fn superblock(&self) -> Result<Option<&Superblock>> {
+        let probed = self.superblock.get_or_init(|| self.probe().map_err(|error| error.about(&self.name())));
+        probed.as_ref().map(Option::as_ref).map_err(Clone::clone)
+    }
+
+    pub fn holds(&self, kind: Kind) -> bool {
+        matches!(self.superblock(), Ok(Some(found)) if found.kind == kind)
+    }
+
+    fn probe(&self) -> Result<Option<Superblock>> {
+        if let Origin::Logical { mapping: Err(unmappable), .. } = &self.origin {
+            return Err(unmappable.clone());
+        }
+        if self.table.as_ref().map_err(Clone::clone)?.is_some() {
+            return Ok(None);
+        }
+        let found = superblock::probe(&self.reader);
+        // A LUKS2 volume is known by whichever copy of its header is whole.
+        #[cfg(feature = "luks")]
+        if !matches!(&found, Ok(Some(other)) if other.kind != Kind::Luks)
+            && let Ok(header) = crate::format::luks::Header::read(&self.reader)
+        {
+            return Ok(Some(Superblock::new(Kind::Luks, header.uuid, header.label)));
+        }
+        found
+    }
+
+    /// What it takes for [`path`](Self::path) to exist.
+    pub fn activation(&self) -> Vec<Action> {
+        let own = match &self.origin {
+            Origin::Disk | Origin::Luks { .. } => return Vec::new(),
+            Origin::Partition { parent, entry } => match (&parent.origin, self.mapping_name()) {
+                (Origin::Luks { uuid, .. }, Some(name)) => Action::Map(Mapping {
+                    name: name.into(),
+                    // As kpartx would have it, so that udev knows a partition.
+                    uuid: format!("part{}-{uuid}", entry.number),
+                    read_only: false,
+                    target: "linear",
+                    segments: vec![(self.reader.size(), format!("{} {}", parent.path, entry.start / 512))],
+                }),
+                _ => self.kernel_partition(parent, entry, self.reader.size()),
+            },
+            Origin::Logical { mapping, .. } => mapping.clone().map_or_else(Action::Refuse, Action::Map),
+        };
+        self.parents().iter().flat_map(|parent| parent.activation()).chain([own]).collect()
+    }
+
+    pub(super) fn kernel_partition(&self, disk: &Self, entry: &Partition, size: u64) -> Action {
+        let entry = Partition { size, ..entry.clone() };
+        Action::Partition { disk: disk.path.clone(), device: self.path.clone(), entry }
+    }
+
+    /// The file system on this volume, which must be whole. `None` where nothing is recognised.
+    pub fn file_system(&self) -> Result<Option<&Superblock>> {
+        let name = self.name();
+        match self.superblock()? {
+            Some(found) if !found.kind.is_file_system() => {
+                Err(error!(Invalid, "{name} holds {}, not a file system", found.kind.name())
+                    .advice("name the volume that holds the file system"))
+            }
+            Some(Superblock { size: Some(size), .. }) if *size > self.reader.size() => Err(error!(
+                Invalid,
+                "{name} has {} bytes, but its file system needs {size}",
+                self.reader.size()
+            )
+            .advice("the image is cut short or its partition is too small: write it again")),
+            found => Ok(found),
+        }
+    }
+}

@@ -35,6 +35,7 @@ impl<'a> Executor<'a> {
         watchdog::allow(watchdog::STEP);
         let unarmed_watchdog = settings.watchdog.filter(|&seconds| !watchdog::arm(seconds));
         let loader = Loader::new(settings);
+        settings.modules.load.chunks(1).for_each(|module| loader.load(module));
         let monitor = Monitor::new(&loader)?;
         Ok(Self {
             settings,
@@ -116,6 +117,10 @@ impl Machine for Executor<'_> {
 
     fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
         self.monitor.wait(missing, has_deadline.then_some(self.settings.timeout), &self.loader)
+    }
+
+    fn linger_for(&mut self, disk: &str) -> bool {
+        self.monitor.linger_for(disk)
     }
 
     fn begin(&mut self, _: &Step) {}

@@ -44,9 +44,10 @@ fn boot(inherited: &Inherited) -> Result<Infallible> {
     let mut executor = Executor::new(&settings)?;
     let firmware = firmware::read(&executor.loader);
     let mut sequence = Sequence::new(&mut executor, &settings, &firmware, &initramfs);
-    let (programs, report) = (sequence.run(), sequence.report);
+    let (programs, mut report) = (sequence.run(), sequence.report);
     drop(sequence.disks);
     let programs = executor.finish(programs)?;
 
+    report.warnings = logging::take_warnings();
     handover::start(&programs, &report, started, &settings, inherited)
 }

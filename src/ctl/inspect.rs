@@ -19,7 +19,7 @@ use crate::format::modules::{MODULES, name_of};
 use crate::format::reader::Reader;
 use crate::format::superblock;
 use crate::format::text;
-use crate::settings::{CONFIG, CRYPTTAB, SLOT_MAP};
+use crate::settings::{CONFIG, CRYPTTAB, DEFAULTS, SLOT_MAP};
 
 /// Of the JSON: a change that could break a script raises it.
 const VERSION: u32 = 1;
@@ -139,7 +139,7 @@ impl<'a> Contents<'a> {
             init,
             has_debug_shell: archive.files().is_program(SHELL),
             releases: archive.files().list(MODULES).unwrap_or_default(),
-            settings: [CONFIG, SLOT_MAP, CRYPTTAB].into_iter().filter_map(lines_of).collect(),
+            settings: [DEFAULTS, CONFIG, SLOT_MAP, CRYPTTAB].into_iter().filter_map(lines_of).collect(),
             files: files.map(|(path, entry)| (group(path, entry), path, entry.data.len() as u64)).collect(),
         }
     }

@@ -84,6 +84,10 @@ impl fmt::Display for Status {
 
         row("state", if self.list("degraded").is_empty() { "healthy" } else { "degraded" })?;
         self.list("degraded").iter().try_for_each(|reason| row("  because", &shown(reason)))?;
+        for warning in self.list("warnings").iter().map(shown) {
+            let names = ["warning"].into_iter().chain(std::iter::repeat(""));
+            names.zip(warning.lines()).try_for_each(|(name, line)| row(name, line))?;
+        }
         for field in ["layout", "slot", "bootname"] {
             row(field, self.text(field).unwrap_or("none"))?;
         }

@@ -5,6 +5,7 @@ pub mod bytes;
 pub mod cmdline;
 pub mod columns;
 pub mod digest;
+pub mod fstab;
 pub mod growth_mark;
 #[cfg(feature = "ostree")]
 pub mod gvariant;
@@ -15,8 +16,10 @@ pub mod json;
 pub mod luks;
 #[cfg(feature = "lvm")]
 pub mod lvm;
+pub mod modprobe;
 pub mod modules;
 pub mod mount_options;
+pub mod passwd;
 #[cfg(feature = "seal")]
 pub mod pem;
 pub mod reader;

@@ -2,19 +2,13 @@
 
 use std::rc::Rc;
 
-use super::{Root, ab};
+use super::{Root, ab, systemd};
+use crate::files::Files;
 use crate::plan::{Action, Plan, Step};
-use crate::settings::{Layout, Role, Settings};
+use crate::settings::{Role, Settings};
 use crate::volume::{Disk, Volume, slot};
 
 const BY_SLOT: &str = "disk/by-slot";
-const UNITS: &str = "/run/systemd/system";
-/// A unit with this condition is skipped, and counts as a success for those that require it.
-const SKIP: &str = "ConditionPathExists=!/run/slotinit";
-/// A stock Raspberry Pi image would mount /var and the shared paths again, and from slot a.
-const STOCK_GENERATORS: [&str; 2] = ["slot-perst-generator", "slot-shared-generator"];
-/// The last would try to write a machine-id that is already stored.
-const REDUNDANT_UNITS: [&str; 3] = ["machine-id-sync", "persistent-shared-init", "systemd-machine-id-commit"];
 
 /// A device that the real system knows by its purpose.
 pub struct Named {
@@ -50,8 +44,8 @@ pub fn devices(settings: &Settings, root: &Root, disk: &Disk, data: Option<&Rc<V
     named
 }
 
-/// `settled` names the LUKS mappings that systemd must not try to open.
-pub fn plan(settings: &Settings, root: &Root, named: &[Named], settled: &[&str]) -> Plan {
+/// `tree` is the finished root. `settled` names the LUKS mappings that systemd must not try to open.
+pub fn plan(settings: &Settings, root: &Root, tree: &dyn Files, named: &[Named], settled: &[&str]) -> Plan {
     let mut plan = Plan::new();
     let mut links = Vec::new();
     let mut rules = String::new();
@@ -71,7 +65,7 @@ pub fn plan(settings: &Settings, root: &Root, named: &[Named], settled: &[&str])
         plan.push(Step::new("link the slots", "the image finds its devices there", links).or_warn());
     }
 
-    let actions = for_systemd(settings, root, settled);
+    let actions = systemd::briefing(settings, root, tree, settled);
     if !actions.is_empty() {
         plan.push(Step::new("brief systemd", "it must not do our work again", actions).or_warn());
     }
@@ -81,40 +75,4 @@ pub fn plan(settings: &Settings, root: &Root, named: &[Named], settled: &[&str])
 /// A link's name goes into a udev rule as it is.
 fn is_plain_word(link: &str) -> bool {
     link.chars().all(|c| c.is_ascii_alphanumeric() || "/_-".contains(c))
-}
-
-fn drop_in(service: &str, section: &str, line: &str) -> Action {
-    Action::write(format!("{UNITS}/{service}.service.d/slotinit.conf"), format!("[{section}]\n{line}\n"))
-}
-
-fn for_systemd(settings: &Settings, root: &Root, settled: &[&str]) -> Vec<Action> {
-    // A generated unit is bound to devices that may have other names here, and a drop-in cannot
-    // take a dependency away. A whole unit in /run outranks it.
-    let stand_in = |unit: String| {
-        let text =
-            format!("[Unit]\nDefaultDependencies=no\n{SKIP}\n[Service]\nType=oneshot\nExecStart=/bin/true\n");
-        Action::write(format!("{UNITS}/{unit}.service"), text)
-    };
-    let mut actions = Vec::new();
-    actions.extend(settings.systemd_sees_roothash.then(|| stand_in("systemd-veritysetup@root".into())));
-    actions.extend(
-        settled.iter().map(|name| stand_in(format!("systemd-cryptsetup@{}", name.replace('-', "\\x2d")))),
-    );
-    if root.slot.is_some() || root.verified.is_some() {
-        // systemd-fsck-root takes this to mean that the root has been seen to.
-        actions.push(Action::write("/run/initramfs/fsck-root", ""));
-        // An fstab line for / without `ro` asks for what the device refuses. Its other lines still count.
-        actions.push(drop_in("systemd-remount-fs", "Service", "SuccessExitStatus=1"));
-    }
-    if matches!(root.layout, Layout::Ab | Layout::Overlay) {
-        let mask = |name| Action::Link {
-            path: format!("/run/systemd/system-generators/{name}"),
-            target: "/dev/null".into(),
-        };
-        actions.extend(STOCK_GENERATORS.map(mask));
-        actions.extend(REDUNDANT_UNITS.map(|name| drop_in(name, "Unit", SKIP)));
-        // Stopping it makes journald let go of the journal. Only a mount from fstab would stop it.
-        actions.push(drop_in("systemd-journal-flush", "Unit", "Conflicts=shutdown.target"));
-    }
-    actions
 }

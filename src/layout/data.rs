@@ -7,11 +7,10 @@ use crate::error::{Kind, Result};
 use crate::files::Files;
 use crate::format::superblock::{self, Superblock};
 use crate::format::{blank, growth_mark};
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::plan::{Action, Base, Mount, MountFlags, PROGRAM_DIRECTORIES, Plan, Step};
 use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
 use crate::volume::{Disk, Disks, Volume, growth, slot};
 
-const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 /// ext4 leaves a last block group unused where it would hold little but its own metadata.
 const LEAST_GROWTH: u64 = 4 << 20;
 

@@ -3,6 +3,7 @@
 mod ab;
 pub mod announce;
 pub mod data;
+pub mod factory;
 #[cfg(feature = "ghaf")]
 mod ghaf;
 pub mod image;
@@ -13,6 +14,7 @@ mod overlay;
 mod plain;
 mod shared;
 mod state;
+mod systemd;
 #[cfg(test)]
 mod tests;
 
@@ -20,7 +22,7 @@ use std::rc::Rc;
 
 use crate::error::Result;
 use crate::files::Files;
-use crate::format::columns;
+use crate::format::fstab;
 use crate::plan::{Base, Plan};
 use crate::settings::{Layout, Settings, Slot};
 use crate::volume::verity::{self, Verified};
@@ -119,9 +121,7 @@ impl Search<'_> {
 }
 
 /// Whether the real system means to mount something on `path` itself.
-fn is_in_fstab(image: &dyn Files, fstab: &str, path: &str) -> bool {
-    let fstab = image.read(fstab).ok().flatten().unwrap_or_default();
-    String::from_utf8_lossy(&fstab).lines().map(columns::split).any(|columns| {
-        matches!(columns.as_slice(), [source, target, ..] if !source.starts_with('#') && target.trim_end_matches('/') == path)
-    })
+fn is_in_fstab(image: &dyn Files, file: &str, path: &str) -> bool {
+    let text = image.read(file).ok().flatten().unwrap_or_default();
+    String::from_utf8_lossy(&text).lines().any(|line| fstab::is_for(line, path))
 }

@@ -4,9 +4,8 @@ use crate::error::Result;
 use crate::files::Files;
 use crate::format::shared;
 use crate::plan::{Action, Base, Plan, Step, is_within};
+use crate::settings::raspberry_pi::SHARED_PATHS;
 use crate::settings::value;
-
-const DIRECTORY: &str = "/etc/rpi-image-gen/slot-shared.d";
 
 pub struct Shared {
     /// As declared, which is also its place below `shared` on the data partition.
@@ -26,9 +25,9 @@ pub fn paths(image: &dyn Files, resolve: &dyn Fn(&str) -> Result<String>) -> (Ve
     let mut skip = |what: &str, error| {
         skipped.push(Step::refused(format!("share {what}"), "the image asks", error).or_warn())
     };
-    let names = image.list(DIRECTORY).map_err(|error| skip("any path", error)).unwrap_or_default();
+    let names = image.list(SHARED_PATHS).map_err(|error| skip("any path", error)).unwrap_or_default();
     for name in names.iter().filter(|name| name.ends_with(".conf") && !name.starts_with('.')) {
-        let file = format!("{DIRECTORY}/{name}");
+        let file = format!("{SHARED_PATHS}/{name}");
         let parsed = image.read(&file).and_then(|bytes| shared::parse(&file, &bytes.unwrap_or_default()));
         let parsed = parsed.map_err(|error| skip(&format!("the paths of {name}"), error)).unwrap_or_default();
         let only_missing = parsed.only_missing;

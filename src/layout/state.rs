@@ -1,7 +1,7 @@
 //! The state that outlasts a boot: directories of the data partition, and where they go in the root.
 
 use super::data::Convention;
-use super::{Mounted, shared};
+use super::{Mounted, factory, shared};
 use crate::error::Result;
 use crate::files::Node;
 use crate::format::digest::Algorithm;
@@ -55,8 +55,10 @@ impl<'a> State<'a> {
             Ok(target) => target,
             Err(error) => return self.skipped.push(Step::refused(name, why, error).or_warn()),
         };
+        let factory = [path, &target].into_iter().find_map(|path| factory::copy_of(self.mounted.image, path));
+        let from: Vec<Place> = [Base::Image.at(&target)].into_iter().chain(factory).collect();
         let step = self.in_store(&name, why, &|store| {
-            let seed = Action::Seed { from: Base::Image.at(&target), to: store.at(source) };
+            let seed = Action::Seed { from: from.clone(), to: store.at(source) };
             let bind = Action::Bind { from: store.at(source), to: Base::Root.at(&target) };
             [Some(seed), prepare(store.at(source)), Some(bind)].into_iter().flatten().collect()
         });

@@ -65,7 +65,10 @@ impl Display for Action {
             Self::Remount { at, flags } => write!(f, "remount {at} ({})", mount_options::join(*flags, "")),
             Self::Overlay { lower, upper, to, .. } => write!(f, "overlay {lower} with {upper} on {to}"),
             Self::Reset { .. } => f.write_str("empty the data partition if its marker asks"),
-            Self::Seed { from, to } => write!(f, "copy {from} to {to} if that is missing"),
+            Self::Seed { from, to } => {
+                let from: Vec<String> = from.iter().map(Place::to_string).collect();
+                write!(f, "copy {} to {to} if that is missing", from.join(" over "))
+            }
             Self::Layer { at, .. } => write!(f, "make the layer {at} if it is missing"),
             Self::Own { at, group, mode } => write!(f, "give {at} group {group} and mode {mode:o}"),
             Self::Push { from, to, overwrite: true, .. } => {

@@ -15,6 +15,9 @@ use crate::settings::Repair;
 /// In [`Base::Run`], where systemd unmounts nothing.
 pub const HELD_DATA: &str = "/initramfs/data";
 
+/// Where a packed program is looked for, in the order of Debian's initramfs.
+pub const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
+
 pub type Plan = Vec<Step>;
 
 /// Actions that succeed or fail together.
@@ -120,9 +123,10 @@ pub enum Action {
     Reset {
         keep: Vec<String>,
     },
-    /// Copies a directory, unless `to` exists. With nothing to copy, `to` is made empty.
+    /// Copies a directory, or one over another, unless `to` exists. With nothing to copy, `to` is
+    /// made empty.
     Seed {
-        from: Place,
+        from: Vec<Place>,
         to: Place,
     },
     /// Makes an overlay's upper directory, with the owner and mode of `like`, unless it exists.
@@ -135,7 +139,8 @@ pub enum Action {
         group: u32,
         mode: u32,
     },
-    /// Copies the files that `to` lacks or, with `overwrite`, holds in another version.
+    /// Copies the files that `to` lacks or, with `overwrite`, holds in another version. With
+    /// `overwrite`, owners, modes and xattrs count as well.
     Push {
         from: Place,
         to: Place,
@@ -199,6 +204,8 @@ pub struct Mount {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mapping {
     pub name: String,
+    /// A second name in /dev/mapper.
+    pub alias: Option<String>,
     pub uuid: String,
     pub read_only: bool,
     /// `linear`, `crypt` or `verity`.

@@ -16,7 +16,7 @@ use crate::format::reader::Reader;
 use crate::layout::data::Convention;
 use crate::layout::{self, Mounted, Root, Rules, announce};
 use crate::plan::{Action, Base, Step};
-use crate::settings::{DataDevice, Settings, Stage};
+use crate::settings::{DataDevice, Layout, Settings, Stage};
 use crate::volume::Firmware;
 use crate::volume::vault::Vault;
 use crate::volume::{BlockDevice, Disks, Volume, write_protection};
@@ -27,6 +27,10 @@ pub trait Machine {
     fn new_disks(&mut self) -> Vec<BlockDevice>;
     /// Returns once there may be new disks. At the deadline, if there is one, `missing` is the error.
     fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()>;
+    /// Gives a disk a moment to appear, where its controller is still looking. False if none has come.
+    fn linger_for(&mut self, _disk: &str) -> bool {
+        false
+    }
     /// Says what is coming, before its actions are performed one by one.
     fn begin(&mut self, step: &Step);
     fn perform(&mut self, action: &Action) -> Result<()>;
@@ -151,7 +155,11 @@ impl<'a> Sequence<'a> {
         let (disk, image) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Image));
         let Self { settings, initramfs, .. } = *self;
         let plan = (rules.compose)(&Mounted { settings, root, disk, image: &*image, initramfs, store })?;
-        self.perform(&plan)
+        self.perform(&plan)?;
+        if root.layout == Layout::Ab {
+            layout::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
+        }
+        Ok(())
     }
 
     fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>) -> Result<()> {
@@ -160,6 +168,6 @@ impl<'a> Sequence<'a> {
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
         let settled: Vec<&str> = self.vault.settled().map(|luks| luks.name.as_str()).collect();
-        self.perform(&announce::plan(self.settings, root, &named, &settled))
+        self.perform(&announce::plan(self.settings, root, &*self.machine.files(Base::Root), &named, &settled))
     }
 }

@@ -12,6 +12,7 @@ pub struct Report {
     pub bootname: Option<String>,
     pub verified: bool,
     pub degraded: Vec<String>,
+    pub warnings: Vec<String>,
     /// Each purpose, and its device's path.
     pub devices: Vec<(&'static str, String)>,
     /// Each step's name and microseconds.
@@ -41,16 +42,18 @@ impl Report {
     /// Both times are microseconds since the kernel started.
     pub fn json(&self, started: u64, finished: u64) -> String {
         let list = |items: &mut dyn Iterator<Item = String>| items.collect::<Vec<_>>().join(",");
+        let texts = |texts: &[String]| list(&mut texts.iter().map(|text| Quoted(text).to_string()));
         let optional =
             |text: &Option<String>| text.as_deref().map_or("null".into(), |text| Quoted(text).to_string());
         format!(
             "{{\"version\":1,\"layout\":{},\"slot\":{},\"bootname\":{},\"verified\":{},\"degraded\":[{}],\
-             \"devices\":{{{}}},\"started_us\":{started},\"finished_us\":{finished},\"steps\":[{}]}}\n",
+             \"warnings\":[{}],\"devices\":{{{}}},\"started_us\":{started},\"finished_us\":{finished},\"steps\":[{}]}}\n",
             Quoted(self.layout),
             optional(&self.slot),
             optional(&self.bootname),
             self.verified,
-            list(&mut self.degraded.iter().map(|reason| Quoted(reason).to_string())),
+            texts(&self.degraded),
+            texts(&self.warnings),
             list(&mut self.devices.iter().map(|(key, path)| format!("{}:{}", Quoted(key), Quoted(path)))),
             list(
                 &mut self

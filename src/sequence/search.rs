@@ -21,6 +21,9 @@ impl<'a> Sequence<'a> {
         self.expect_drivers();
         loop {
             self.add_new_disks();
+            if self.linger_for_favourite() {
+                continue;
+            }
             let found = self.look_for_root();
             // A volume that is still shut may hold the true root, where this one is a decoy.
             if let Ok(root) = &found
@@ -42,6 +45,15 @@ impl<'a> Sequence<'a> {
                 self.machine.wait(missing, self.has_deadline())?;
             }
         }
+    }
+
+    /// Cards are found side by side, and the quicker of two must not win for that alone.
+    fn linger_for_favourite(&mut self) -> bool {
+        let is_absent = |name: &&str| self.disks.0.iter().all(|disk| disk.name() != *name);
+        let awaited = boot_disk::favourite(self.settings, self.firmware).filter(is_absent);
+        awaited
+            .filter(|_| self.search().candidates().is_ok())
+            .is_some_and(|name| self.machine.linger_for(name))
     }
 
     /// Lets the drivers that the settings call for load while the disk is appearing.

@@ -108,6 +108,7 @@ impl Device {
         match self {
             Self::Partition { mapping, .. } => mapping.as_deref() == Some(name),
             Self::Path(path) => (path.strip_prefix("/dev/mapper/").and_then(|rest| rest.strip_prefix(name)))
+                .map(|rest| rest.strip_prefix('p').filter(|number| !number.is_empty()).unwrap_or(rest))
                 .is_some_and(|number| number.chars().all(|c| c.is_ascii_digit())),
             _ => false,
         }

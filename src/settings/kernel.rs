@@ -77,20 +77,4 @@ impl Settings {
             .map_or(Ok(true), boolean)
             .map_err(|error| error.about(&format_args!("{name}=")))
     }
-
-    /// The `module.parameter=value` words for one module, as `finit_module` takes them.
-    pub fn module_parameters(&self, module: &str) -> String {
-        let mut parameters = String::new();
-        for word in &self.words {
-            let Some(parameter) = word.name.strip_prefix(module).and_then(|rest| rest.strip_prefix('.'))
-            else {
-                continue;
-            };
-            parameters += &match &word.value {
-                Some(value) => format!("{parameter}=\"{value}\" "),
-                None => format!("{parameter} "),
-            };
-        }
-        parameters
-    }
 }

@@ -1,7 +1,7 @@
 //! Our own keys: `key = value` in the config, `slotinit.key=value` on the command line.
 
 use super::value::{self, boolean, choice, seconds};
-use super::{Bind, DataDevice, Device, Layout, OnFailure, Settings, Slot, Stage, Upper};
+use super::{Bind, DataDevice, Device, Layout, OnFailure, Settings, Slot, Stage, Upper, modules};
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::cmdline;
@@ -9,7 +9,7 @@ use crate::format::text::{self, Line};
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "layout", "slot", "disk", "timeout", "on_failure", "watchdog", "write_protect", "log", "break",
+    "layout", "slot", "disk", "timeout", "on_failure", "watchdog", "write_protect", "log", "break", "load",
     "data", "data_mount", "on_data_failure", "grow", "format", "reset_keep", "bind", "overlay", "etc_overlay",
     "a.system", "a.boot", "a.verity", "a.bootname", "b.system", "b.boot", "b.verity", "b.bootname",
 ];
@@ -75,6 +75,7 @@ impl Settings {
         match key {
             "bind" if is_first => self.data.binds.clear(),
             "reset_keep" if is_first => self.data.reset_keep.clear(),
+            "load" if is_first => self.modules.load.clear(),
             "break" if is_first => self.breaks.clear(),
             _ => {}
         }
@@ -107,6 +108,7 @@ impl Settings {
                 self.breaks.extend(stage);
                 self.drill |= stage.is_none();
             }
+            "load" => self.modules.load.extend(modules::names(value)?),
             "data" if value.eq_ignore_ascii_case("none") => data.device = DataDevice::None,
             "data" => data.device = DataDevice::Named(Device::parse(value)?),
             "data_mount" => data.mount_point = Some(value::path(value)?),

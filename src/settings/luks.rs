@@ -28,6 +28,9 @@ const UNSUPPORTED: [&str; 13] = [
 pub struct Luks {
     pub name: String,
     pub device: Device,
+    /// The device and the options as they are written, for a keyscript.
+    source: String,
+    options: Vec<String>,
     /// A file in the initramfs, or with `keyscript` that program's argument.
     pub key_file: Option<String>,
     pub key_offset: usize,
@@ -52,10 +55,12 @@ pub struct Luks {
 }
 
 impl Luks {
-    fn new(name: &str, device: Device) -> Result<Self> {
+    fn new(name: &str, source: &str) -> Result<Self> {
         let mut luks = Self {
             name: String::new(),
-            device,
+            device: Device::parse(source)?,
+            source: source.into(),
+            options: Vec::new(),
             key_file: None,
             key_offset: 0,
             key_size: None,
@@ -92,6 +97,7 @@ impl Luks {
     /// Returns the options that we do not know.
     fn set_options<'a>(&mut self, list: &'a str) -> Result<Vec<&'a str>> {
         let mut unknown = Vec::new();
+        self.options.extend(list.split(',').filter(|option| !matches!(*option, "" | "-")).map(String::from));
         for (name, value) in value::options(list).filter(|&(name, _)| name != "-") {
             if !self.set_option(&name.replace('-', "_"), value).map_err(|error| error.about(&name))? {
                 unknown.push(name);
@@ -130,6 +136,41 @@ impl Luks {
     }
 }
 
+#[cfg(feature = "luks")]
+impl Luks {
+    /// Where the device is written as a path.
+    pub fn source_path(&self) -> Option<&str> {
+        self.source.starts_with("/dev/").then_some(&self.source)
+    }
+
+    /// What Debian puts in a keyscript's environment, for the volume on `device`.
+    pub fn keyscript_variables(&self, device: &str, tried: u32) -> Vec<String> {
+        let (key, options) = (self.key_file.as_deref().unwrap_or("none"), self.options.join(","));
+        let mut variables = vec![format!("CRYPTTAB_TRIED={tried}")];
+        for (column, value, written) in [
+            ("NAME", self.name.as_str(), self.name.as_str()),
+            ("SOURCE", self.source_path().unwrap_or(device), &self.source),
+            ("KEY", key, key),
+            ("OPTIONS", &options, &options),
+        ] {
+            variables.push(format!("CRYPTTAB_{column}={value}"));
+            variables.push(format!("_CRYPTTAB_{column}={}", written.replace(' ', "\\040")));
+        }
+        for option in &self.options {
+            let (name, value) = match option.split_once('=').unwrap_or((option, "yes")) {
+                ("keyscript", _) => ("keyscript", self.keyscript.as_deref().unwrap_or_default()),
+                ("read-only", value) => ("readonly", value),
+                ("key-slot", value) => ("keyslot", value),
+                other => other,
+            };
+            let start = format!("CRYPTTAB_OPTION_{}=", name.replace(['-', '.'], "_"));
+            variables.retain(|earlier| !earlier.starts_with(&start));
+            variables.push(start + value);
+        }
+        variables
+    }
+}
+
 impl Settings {
     pub(super) fn read_crypttab(&mut self, initramfs: &dyn Files) -> Result<()> {
         let bytes = initramfs.read(CRYPTTAB)?.unwrap_or_default();
@@ -146,7 +187,7 @@ impl Settings {
             return Err(error!(Invalid, "{} columns, where 2 to 4 belong", columns.len())
                 .advice("write NAME DEVICE KEY OPTIONS, with \\040 or quotes for a space, and no space among the options"));
         }
-        let mut luks = Luks::new(column(0), Device::parse(column(1))?)?;
+        let mut luks = Luks::new(column(0), column(1))?;
         if self.luks.iter().any(|earlier| earlier.name == luks.name) {
             return Err(error!(Invalid, "{} is listed twice", luks.name).advice("remove one of the lines"));
         }
@@ -192,7 +233,7 @@ impl Settings {
                 );
             }
             if !self.luks.iter().any(|luks| luks.device == device) {
-                self.luks.push(Luks::new(&format!("luks-{uuid}"), device.clone())?);
+                self.luks.push(Luks::new(&format!("luks-{uuid}"), &format!("UUID={uuid}"))?);
             }
         }
 
@@ -204,7 +245,7 @@ impl Settings {
                 "name" => luks.set_name(value)?,
                 "key" if is_uuid || luks.key_file.is_none() => luks.set_key(value),
                 "options" => unknown = luks.set_options(value)?,
-                "data" => luks.device = Device::parse(value)?,
+                "data" => (luks.device, luks.source) = (Device::parse(value)?, value.into()),
                 _ => {}
             }
         }

@@ -4,6 +4,8 @@ mod device;
 mod kernel;
 mod keys;
 mod luks;
+mod modules;
+pub mod raspberry_pi;
 mod slots;
 #[cfg(test)]
 mod tests;
@@ -12,6 +14,7 @@ mod verity;
 
 pub use device::Device;
 pub use luks::Luks;
+pub use modules::Modules;
 pub use slots::{Hint, Role, Slot, Slots};
 pub use verity::Verity;
 
@@ -21,6 +24,9 @@ use crate::format::cmdline::{self, Word};
 use crate::format::text;
 
 pub const CONFIG: &str = "/etc/slotinit.conf";
+/// What `slotctl build` has taken from the root. The config goes over it.
+pub const DEFAULTS: &str = "/usr/lib/slotinit/defaults.conf";
+pub const MODPROBE_RULES: &str = "/etc/modprobe.d";
 pub const SLOT_MAP: &str = "/boot/slot.map";
 pub const CRYPTTAB: &str = "/etc/crypttab";
 
@@ -125,6 +131,7 @@ pub struct Settings {
     pub verity: Verity,
     pub luks: Vec<Luks>,
     pub data: Data,
+    pub modules: Modules,
     pub overlay: Option<Upper>,
     pub etc_overlay: Option<Upper>,
     pub init: Option<String>,
@@ -158,7 +165,8 @@ impl Settings {
     /// Reads on past a fault, so that `on_failure` applies to that fault too.
     pub fn read(cmdline: &[u8], initramfs: &dyn Files) -> (Self, Result<()>) {
         let mut settings = Self { timeout: 30, ..Self::default() };
-        let config = settings.read_config(initramfs);
+        let config = settings.read_configs(initramfs);
+        settings.read_modprobe_rules(initramfs);
         let files = settings.slots.read_map(initramfs).and_then(|()| settings.read_crypttab(initramfs));
         let words = settings.read_cmdline(cmdline);
         let outcome = config.and(files).and(words).and_then(|()| settings.settle());
@@ -175,21 +183,23 @@ impl Settings {
         self.words.iter().filter(move |word| word.name == name).filter_map(|word| word.value.as_deref())
     }
 
-    fn read_config(&mut self, initramfs: &dyn Files) -> Result<()> {
-        // Until the whole file is known to say otherwise, a broken config must not open a shell.
-        self.locked = true;
-        let bytes = initramfs.read(CONFIG)?.unwrap_or_default();
-        let lines = text::lines(CONFIG, &bytes)?;
-        self.locked = false;
+    fn read_configs(&mut self, initramfs: &dyn Files) -> Result<()> {
+        let outcome = self.read_config(DEFAULTS, initramfs).and(self.read_config(CONFIG, initramfs));
+        // A broken config may have been meant to say so, and must not open a shell.
+        self.locked |= outcome.is_err();
+        outcome
+    }
+
+    fn read_config(&mut self, path: &str, initramfs: &dyn Files) -> Result<()> {
+        let bytes = initramfs.read(path)?.unwrap_or_default();
         let mut outcome = Ok(());
-        for line in lines {
+        for line in text::lines(path, &bytes)? {
             let applied = line.assignment().and_then(|(key, value)| {
                 self.set_from_config(&line, key, value, initramfs)
                     .map_err(|error| line.blame(error.about(&key)))
             });
             outcome = outcome.and(applied);
         }
-        self.locked |= outcome.is_err();
         outcome
     }
 

@@ -109,8 +109,9 @@ fn verity_is_read_in_systemds_words() {
 
 #[test]
 fn crypttab_and_rd_luks_describe_the_same_volumes() {
-    let crypttab = format!("os UUID={UUID} /my\\040key luks,initramfs,discard,tries=1,keyscript=tpm");
-    let from_file = Settings::load(b"", &Tree(&[(CRYPTTAB, &crypttab)])).unwrap().luks;
+    let crypttab = format!("os UUID={UUID} /my\\040key discard,tries=1,keyscript=tpm");
+    let marked = format!("rd.luks.uuid={UUID}");
+    let from_file = Settings::load(marked.as_bytes(), &Tree(&[(CRYPTTAB, &crypttab)])).unwrap().luks;
     let upper = UUID.to_uppercase();
     let words = format!(
         "rd.luks.options=discard,tries=1,keyscript=tpm rd.luks.key=\"{UUID}=/my key\" rd.luks.name={upper}=os"
@@ -142,6 +143,17 @@ fn a_locked_command_line_chooses_the_slot_and_nothing_else() {
     );
     (expected.warnings, expected.systemd_sees_roothash) = (settings.warnings.clone(), true);
     assert_eq!(format!("{settings:?}"), format!("{expected:?}"));
+}
+
+#[test]
+fn the_config_goes_over_what_was_taken_from_the_root() {
+    let with = |config| {
+        let files = [(DEFAULTS, "write_protect = yes\nload = erofs"), (CONFIG, config)];
+        let settings = Settings::load(b"", &Tree(&files)).unwrap();
+        (settings.write_protect, settings.modules.load.join(" "))
+    };
+    assert_eq!(with("load = a, b"), (true, "erofs a b".into()));
+    assert_eq!(with("write_protect = no"), (false, "erofs".into()));
 }
 
 #[test]

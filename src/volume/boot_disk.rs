@@ -1,19 +1,18 @@
 //! Choosing the one disk to boot from.
 
 use super::disk::{Disk, Disks, twins};
-use super::firmware::Firmware;
+use super::firmware::{Firmware, Medium};
 use super::slot;
 use super::stack::Volume;
 use crate::error::{Error, Kind, Result};
 use crate::format::superblock::Kind::Lvm;
-use crate::settings::{Device, Layout, Settings};
+use crate::settings::{Device, Layout, Settings, Slot};
 
 /// What narrows the choice of disk.
 enum Pointer<'a> {
     Anywhere,
     Setting(&'a str),
-    Name(&'static str),
-    Usb,
+    Medium(Medium),
     Loader(Device),
 }
 
@@ -23,12 +22,10 @@ impl<'a> Pointer<'a> {
             Some(Device::Path(path)) => !path.starts_with("/dev/mapper/"),
             device => matches!(device, Some(Device::Number { .. })),
         };
-        match (&settings.disk, firmware.boot_mode, &firmware.loader_partuuid) {
+        match (&settings.disk, firmware.medium(), &firmware.loader_partuuid) {
             (Some(disk), ..) => Self::Setting(disk),
             _ if names_kernel_device => Self::Anywhere,
-            (_, Some(1), _) => Self::Name("mmcblk0"),
-            (_, Some(6), _) => Self::Name("nvme0n1"),
-            (_, Some(4 | 5), _) => Self::Usb,
+            (_, Some(medium), _) => Self::Medium(medium),
             (_, _, Some(uuid)) => Self::Loader(Device::PartUuid { prefix: uuid.clone(), offset: 0 }),
             _ => Self::Anywhere,
         }
@@ -42,8 +39,8 @@ impl<'a> Pointer<'a> {
                 disk.name() == *parts
                     || (!is_name(parts) && bus_path.contains(&format!("/{}/", parts.trim_matches('/'))))
             }
-            Self::Name(name) => disk.name() == *name,
-            Self::Usb => bus_path.contains("/usb"),
+            Self::Medium(Medium { mark, .. }) if mark.starts_with('/') => bus_path.contains(mark),
+            Self::Medium(Medium { mark, .. }) => disk.name().starts_with(mark),
             Self::Loader(device) => !disk.matching(device).is_empty(),
         }
     }
@@ -54,8 +51,7 @@ impl<'a> Pointer<'a> {
                 return error!(Missing, "no disk").advice("pack its driver with slotctl build --module");
             }
             Self::Setting(parts) => (format!("disk {parts}"), "slotinit.disk"),
-            Self::Name(name) => (format!("disk {name}"), "the firmware"),
-            Self::Usb => ("USB disk".into(), "the firmware"),
+            Self::Medium(medium) => (medium.kind.into(), "the firmware"),
             Self::Loader(device) => (format!("disk with a {device}"), "the boot loader"),
         };
         error!(Missing, "no {what}")
@@ -76,6 +72,24 @@ pub fn is_ours(disk: &Disk, settings: &Settings) -> bool {
         || settings.luks.iter().any(|luks| !disk.matching(&luks.device).is_empty())
 }
 
+/// Whether the root is on this disk, or may come to light there.
+fn may_hold_root(disk: &Disk, settings: &Settings) -> bool {
+    let implied = settings.verity.implied_data_device();
+    let is_wanted = |&slot: &Slot| settings.slots.hint.as_ref().is_none_or(|hint| hint.slot == slot);
+    is_ours(disk, settings)
+        || slot::named_root(settings).into_iter().chain(&implied).any(|it| !disk.matching(it).is_empty())
+        || Slot::BOTH.into_iter().filter(is_wanted).any(|slot| slot::system(disk, settings, slot).is_ok())
+        || disk.volumes.iter().any(|volume| volume.holds(Lvm))
+}
+
+/// The disk that would outrank every other, where the firmware names only a kind of medium.
+pub fn favourite(settings: &Settings, firmware: &Firmware) -> Option<&'static str> {
+    match Pointer::new(settings, firmware) {
+        Pointer::Medium(medium) => medium.usual_name,
+        _ => None,
+    }
+}
+
 /// The disks that may be the boot disk.
 pub fn candidates<'a>(disks: &'a Disks, settings: &Settings, firmware: &Firmware) -> Result<Vec<&'a Disk>> {
     let pointer = Pointer::new(settings, firmware);
@@ -85,18 +99,14 @@ pub fn candidates<'a>(disks: &'a Disks, settings: &Settings, firmware: &Firmware
             |error: Error, disk: &Disk| error.seen(format!("{} is at {}", disk.name(), disk.device.bus_path));
         return Err(disks.0.iter().fold(pointer.absent(), seen));
     }
+    let favourite =
+        favourite(settings, firmware).and_then(|name| pointed.iter().find(|it| it.name() == name));
+    if let Some(favourite) = favourite.filter(|disk| may_hold_root(disk, settings)) {
+        return Ok(vec![favourite]);
+    }
     // The firmware's disk may hold no more than the kernel, where the command line names the root.
     let is_named = settings.root.device.is_some() || settings.slots.hint.is_some();
-    let holds_root = |disk: &&Disk| {
-        is_ours(disk, settings)
-            || settings.root.device.as_ref().is_some_and(|device| !disk.matching(device).is_empty())
-            || settings
-                .slots
-                .hint
-                .as_ref()
-                .is_some_and(|hint| slot::system(disk, settings, hint.slot).is_ok())
-            || disk.volumes.iter().any(|volume| volume.holds(Lvm))
-    };
+    let holds_root = |disk: &&Disk| may_hold_root(disk, settings);
     let is_everything = pointed.len() == disks.0.len();
     if settings.disk.is_none() && is_named && !is_everything && !pointed.iter().any(holds_root) {
         return Ok(disks.0.iter().collect());

@@ -7,6 +7,7 @@ use crate::error::{Error, Kind, Result};
 use crate::format::reader::Reader;
 use crate::format::superblock::{self, Superblock};
 use crate::format::table::Table;
+use crate::plan::mapper_path;
 use crate::settings::{CRYPTTAB, Device, SLOT_MAP};
 
 /// A whole disk as the kernel announces it, or an image that stands for one. Nothing is read yet.
@@ -71,7 +72,9 @@ impl Disk {
     pub fn is(&self, volume: &Volume, device: &Device) -> bool {
         let content = |test: &dyn Fn(&Superblock) -> bool| matches!(volume.superblock(), Ok(Some(found)) if test(found));
         match (device, &volume.origin) {
-            (Device::Path(path), _) => volume.path == *path,
+            (Device::Path(path), _) => {
+                volume.path == *path || volume.alias().is_some_and(|alias| mapper_path(&alias) == *path)
+            }
             (Device::Number { major, minor }, _) => {
                 (self.device.number_of)(&volume.path) == Some((*major, *minor))
             }

@@ -13,7 +13,27 @@ pub struct Firmware {
     pub loader_partuuid: Option<String>,
 }
 
+/// What a Raspberry Pi's boot mode stands for. Which disk of the kind it was, the firmware does not say.
+#[derive(Clone, Copy)]
+pub struct Medium {
+    /// Reads on from "no".
+    pub kind: &'static str,
+    /// The start of the kernel's name for such a disk, or a part of its bus path.
+    pub mark: &'static str,
+    /// What the Raspberry Pi's own kernel calls the one that it boots from.
+    pub usual_name: Option<&'static str>,
+}
+
 impl Firmware {
+    pub fn medium(&self) -> Option<Medium> {
+        match self.boot_mode? {
+            1 => Some(Medium { kind: "SD card or eMMC", mark: "mmcblk", usual_name: Some("mmcblk0") }),
+            4 | 5 => Some(Medium { kind: "USB disk", mark: "/usb", usual_name: None }),
+            6 => Some(Medium { kind: "NVMe disk", mark: "nvme", usual_name: Some("nvme0n1") }),
+            _ => None,
+        }
+    }
+
     /// The partition of the boot disk that the kernel came from.
     pub fn boot_partition(&self) -> Option<Device> {
         match (self.partition, &self.loader_partuuid) {

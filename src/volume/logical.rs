@@ -86,6 +86,7 @@ fn assemble(group: &Group, logical: &LogicalVolume, members: &[Member]) -> Optio
     let mapping =
         extents.and_then(|extents| extents.iter().map(&mut segment).collect()).map(|segments| Mapping {
             name: logical.mapper_name().into(),
+            alias: None,
             uuid: logical.dm_uuid().into(),
             read_only: logical.read_only,
             target: "linear",

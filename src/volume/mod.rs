@@ -16,4 +16,6 @@ pub mod write_protection;
 
 pub use disk::{BlockDevice, Disk, Disks};
 pub use firmware::Firmware;
-pub use stack::{Origin, Volume};
+#[cfg(feature = "ctl")]
+pub use stack::Origin;
+pub use stack::Volume;

@@ -71,6 +71,16 @@ impl Volume {
         self.path.strip_prefix("/dev/mapper/")
     }
 
+    /// `osdata_cryptp1`, as `kpartx -p p` calls a partition inside LUKS.
+    pub fn alias(&self) -> Option<String> {
+        match &self.origin {
+            Origin::Partition { parent, entry } => {
+                Some(format!("{}p{}", parent.mapping_name()?, entry.number))
+            }
+            _ => None,
+        }
+    }
+
     pub fn partition(&self) -> Option<&Partition> {
         match &self.origin {
             Origin::Partition { entry, .. } => Some(entry),
@@ -136,6 +146,7 @@ impl Volume {
             Origin::Partition { parent, entry } => match (&parent.origin, self.mapping_name()) {
                 (Origin::Luks { uuid, .. }, Some(name)) => Action::Map(Mapping {
                     name: name.into(),
+                    alias: self.alias(),
                     // As kpartx would have it, so that udev knows a partition.
                     uuid: format!("part{}-{uuid}", entry.number),
                     read_only: false,

@@ -7,11 +7,8 @@ use super::slot;
 use super::stack::Volume;
 use crate::error::{Error, Result};
 use crate::plan::Step;
+use crate::settings::raspberry_pi::{DATA_HOLDERS, ROOT_HOLDERS};
 use crate::settings::{CRYPTTAB, DataDevice, Device, Luks, Role, Settings, Slot};
-
-/// rpi-image-gen's mappings, whose names say what they hold.
-const ROOT_HOLDERS: [&str; 2] = ["osdata_crypt", "osab_crypt"];
-const DATA_HOLDERS: [&str; 2] = ["osdata_crypt", "userdata_crypt"];
 
 /// The declared LUKS volumes, and how opening each has gone.
 pub struct Vault<'a> {
@@ -189,6 +186,9 @@ pub fn unlocking(luks: &Luks, volume: &Volume) -> Result<Step> {
         header,
     };
     let mut actions = volume.activation();
+    // A keyscript gets the path as it is written, which udev would have made.
+    let source = luks.source_path().filter(|path| luks.keyscript.is_some() && *path != volume.path);
+    actions.extend(source.map(|path| Action::Link { path: path.into(), target: volume.path.clone() }));
     actions.push(Action::Unlock(Box::new(unlock)));
     Ok(Step::new(format!("unlock {}", luks.name), format!("{} is declared as LUKS", volume.name()), actions))
 }

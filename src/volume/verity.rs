@@ -244,6 +244,7 @@ impl Verified {
         );
         Mapping {
             name: name.into(),
+            alias: None,
             // veritysetup knows its mappings by this form.
             uuid: format!("CRYPT-VERITY-{}-{name}", hex::encode(&self.tree.uuid)),
             read_only: true,

@@ -31,6 +31,18 @@ fn the_device_tree_names_the_sd_card_and_its_slot() {
 }
 
 #[test]
+fn a_boot_mode_names_a_kind_of_medium_and_the_usual_name_only_breaks_a_tie() {
+    let (disk, photos) = (ab().disk().padded(64), Tree::empty().vfat("PHOTOS", 1));
+    let boot = |cards: &[&Image]| {
+        let boot = Boot::new(Drive::new(&disk.clone(), Bus::Nvme), CMDLINE).pi(SD, 3);
+        cards.iter().fold(boot, |boot, &card| boot.drive(Drive::new(&card.clone(), Bus::Sd)))
+    };
+    let root = |boot: Boot| boot.boots().is_healthy_in("b").mount("/").source;
+    assert_eq!(root(boot(&[&photos, &disk])), "/dev/mmcblk1p5");
+    assert_eq!(root(boot(&[&disk, &disk])), "/dev/mmcblk0p5");
+}
+
+#[test]
 fn the_device_tree_names_nvme_and_a_program_of_the_root_gives_its_key() {
     let Ab { system_a, system_b, persistent } = ab();
     let inner = Image::gpt(&[("system_a", &system_a), ("system_b", &system_b), ("persistent", &persistent)]);

@@ -33,6 +33,35 @@ fn a_keyscript_gets_debians_variables_and_another_try() {
 }
 
 #[test]
+fn a_keyscript_finds_what_debians_initramfs_gives_it_and_may_exit_as_it_likes() {
+    let script = format!(
+        "test -b $CRYPTTAB_SOURCE && stat -c 'tmp %a' /tmp >/dev/stderr && ls -d /dev/fd/0 /var/lock >&2 && env >&2
+         printf '{}' >/tmp/key; cat /dev/stdin </tmp/key >/dev/stdout; exit 3",
+        Image::KEY
+    );
+    let disk = Image::gpt(&[("crypt", &Image::gpt(&[("root", &rig::Tree::probe().erofs())]).luks(""))]);
+    let crypttab = "vault /dev/disk/by-partlabel/crypt a\\040b luks,key-slot=0,keyscript=/bin/key";
+    let guest =
+        with_keyscript(with_crypttab(Boot::new(&disk, "root=/dev/mapper/vaultp1"), crypttab), &script)
+            .boots();
+    let console = guest.console();
+    for line in [
+        "tmp 1777",
+        "PATH=/sbin:/usr/sbin:/bin:/usr/bin",
+        "CRYPTTAB_SOURCE=/dev/disk/by-partlabel/crypt",
+        "CRYPTTAB_KEY=a b",
+        "_CRYPTTAB_KEY=a\\040b",
+        "CRYPTTAB_OPTIONS=luks,key-slot=0,keyscript=/bin/key",
+        "CRYPTTAB_OPTION_luks=yes",
+        "CRYPTTAB_OPTION_keyslot=0",
+    ] {
+        console.says(&format!("{line}\n"));
+    }
+    guest.log.says("the keyscript /bin/key exited with 3; trying what it printed");
+    assert_eq!(guest.mount("/").source, "/dev/mapper/vault1");
+}
+
+#[test]
 fn a_keyscript_that_hangs_is_ended() {
     let boot = boot_with(&encrypted_root(""), "none keyscript=/bin/key,timeout=1");
     let console = with_keyscript(boot, "printf correct; sleep 9999").unforeseen().fails();

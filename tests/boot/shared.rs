@@ -74,3 +74,42 @@ fn a_path_or_a_file_that_cannot_be_used_is_skipped_with_a_warning() {
         .says("the image has no directory /absent")
         .says("b.conf:1: Version=2 is not");
 }
+
+#[test]
+fn a_push_restores_owners_modes_and_xattrs_but_leaves_labels_and_sync_missing_alone() {
+    let attributes =
+        "chmod 4711 tool; chmod 750 . d; chown -h 12:34 d link; setfattr -n user.note -v image d key
+        chmod 600 key; setfacl -m u:56:r tool";
+    let damage = "chown -hR 1000:1000 .; chmod -R 777 .; setfacl -m u:99:rw key; setfacl -dm u:99:rw d
+        setfattr -n user.note -v device key; setfattr -n security.selinux -v label key";
+    let with_files = |tree: Tree, top: &str, script: &str| {
+        tree.with(&format!(
+            "for app in always missing; do (
+                 mkdir -p {top}/$app/d; cd {top}/$app; echo 1 >key; echo 1 >tool; ln -s key link; {script}
+             ) done"
+        ))
+    };
+    let root = with_files(Tree::probe(), "srv", attributes)
+        .file(&format!("{DECLARED}/a.conf"), "Version=1\nPath=/srv/always\n")
+        .file(&format!("{DECLARED}/b.conf"), "Version=1\nPath=/srv/missing\nSync=missing\n");
+    let data = with_files(Tree::empty(), "shared/srv", damage).ext4("PERSISTENT", 32);
+    let disk = Ab::of_image(root.ext4("system", 16)).with_data(data.clone()).disk();
+    Boot::new(&disk, "slotinit.slot=a").boots().power_off();
+
+    let describe = |image: &Image, directory: &str| {
+        let requests = [".", "d", "key", "tool", "link"].map(|name| format!("stat {directory}/{name}\n"));
+        image.run(&format!(
+            "debugfs -f - $IMAGE <<<'{}' | grep -oE 'Mode: +[0-9]+|User: +[0-9]+ +Group: +[0-9]+|(user|system)\\..*' | sort",
+            requests.concat()
+        ))
+    };
+    let pushed = disk.partition(6);
+    let expected = describe(&disk.partition(4), "/srv/always");
+    assert!(
+        ["04751", "posix_acl_access", "user.note"].iter().all(|fact| expected.contains(fact)),
+        "{expected}"
+    );
+    assert_eq!(describe(&pushed, "/shared/srv/always"), expected);
+    assert_eq!(describe(&pushed, "/shared/srv/missing"), describe(&data, "/shared/srv/missing"));
+    assert!(pushed.run("debugfs -R 'ea_list /shared/srv/always/key' $IMAGE").contains("security.selinux"));
+}

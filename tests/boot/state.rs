@@ -1,6 +1,6 @@
 //! /var, /home, the journal and the machine-id, on the data partition.
 
-use rig::{Ab, Boot, Image, Tree};
+use rig::{Ab, Boot, Image, Text, Tree};
 
 #[test]
 fn var_belongs_to_its_slot_and_the_rest_to_both() {
@@ -110,4 +110,23 @@ fn a_steady_boot_writes_no_file() {
         changes
     });
     assert_eq!(first.says("/persistent/shared/srv/app/conf"), &second);
+}
+
+#[test]
+fn the_factory_copies_fill_what_the_image_lacks_and_a_lost_home_is_named() {
+    let root = Tree::probe()
+        .file("/etc/passwd", "kept:x:1000:1000::/home/kept:/bin/sh\nlost:x:1001:1001::/home/lost:/bin/sh\n")
+        .file("/var/lib/both", "image ")
+        .file("/usr/share/factory/var/lib/both", "factory ")
+        .file("/usr/share/factory/var/lib/app/state", "state ")
+        .file("/usr/share/factory/home/kept/key", "key");
+    let data = Tree::empty().file("factory-reset", "").file("home/lost/key", "").ext4("PERSISTENT", 32);
+    let disk = Ab::of(&root).with_data(data).disk();
+    for words in ["slotinit.bind=/var/lib/app", "slotinit.data=none"] {
+        let guest = Boot::new(&disk, format!("slotinit.slot=a {words}")).boots();
+        assert_eq!(guest.run("cat /var/lib/both /var/lib/app/state /home/kept/key"), "image state key");
+        for said in [guest.console(), Text(guest.status["warnings"].to_string())] {
+            said.says("user lost has no home /home/lost").lacks("user kept");
+        }
+    }
 }

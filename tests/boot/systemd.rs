@@ -15,3 +15,16 @@ fn debian_runs_under_verity_with_the_same_arguments_that_we_read() {
     guest.run("test -s /persistent/log/journal/$(cat /etc/machine-id)/system.journal");
     guest.power_off().lacks("Failed unmounting");
 }
+
+#[test]
+fn the_fstabs_line_for_the_root_fails_no_remount_and_its_other_lines_still_can() {
+    let fstab = "/dev/root / ext4 rw,noatime,errors=remount-ro 0 1\nproc /proc proc hidepid=nonsense 0 0\n";
+    let disk = Ab::of_image(Tree::debian().file("/etc/fstab", fstab).ext4("system", 180)).disk();
+    for (layout, options) in [("ab", "ro,noatime"), ("overlay", "rw,noatime")] {
+        let guest = Boot::new(&disk, format!("slotinit.slot=a slotinit.layout={layout}")).boots();
+        assert_eq!(guest.mount("/").options, options);
+        let journal =
+            guest.run("systemctl is-failed systemd-remount-fs; journalctl -b -t systemd-remount-fs");
+        journal.says("mount: /proc: ").lacks("mount: /: ");
+    }
+}

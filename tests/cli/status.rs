@@ -34,6 +34,16 @@ fn a_healthy_boot_is_shown_and_succeeds() {
 }
 
 #[test]
+fn a_warning_is_shown_and_is_no_failure() {
+    let desk = Desk::new();
+    desk.write("record", r#"{"version":1,"degraded":[],"warnings":["no home\n  make one"]}"#);
+    assert_says(
+        &desk.succeeds("status --file record"),
+        "warning         no home\n                  make one\n",
+    );
+}
+
+#[test]
 fn a_degraded_boot_is_shown_and_fails() {
     let desk = Desk::new();
     desk.write("record", r#"{"version":1,"slot":null,"degraded":["data is in RAM"]}"#);

@@ -44,6 +44,16 @@ pub fn unbound() -> Vec<(String, String)> {
     found
 }
 
+/// Whether the controller that would give a disk this name is there, and not taken by something else.
+pub fn may_yet_find(disk: &str) -> bool {
+    let has = |directory: &str, start: &str| names(directory).iter().any(|name| name.starts_with(start));
+    match disk {
+        "mmcblk0" => has("/sys/class/mmc_host", "mmc0") && !has("/sys/bus/sdio/devices", "mmc0:"),
+        "nvme0n1" => has("/sys/class/nvme", "nvme0"),
+        _ => false,
+    }
+}
+
 /// Adds to the error of a disk that never came each storage device that has no driver.
 pub fn blame(mut error: Error, loader: &Loader) -> Error {
     for (device, alias) in unbound() {

@@ -92,7 +92,7 @@ impl<'a> Loader<'a> {
     fn spawn(&self, id: ModuleId, after: Vec<ModuleId>) {
         let name = self.index.name(id);
         let path = format!("{}/{}", self.directory, self.index.path(id));
-        let parameters = self.settings.module_parameters(&name.replace('-', "_"));
+        let parameters = self.settings.module_parameters(name);
         let progress = self.progress.clone();
         let job = move || {
             progress.wait_for(&after);

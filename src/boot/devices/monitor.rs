@@ -7,12 +7,15 @@ use super::loader::Loader;
 use crate::boot::process::watchdog;
 use crate::error::{Context, Error, Result};
 use crate::format::reader::Reader;
+use crate::sys::clock::Deadline;
 use crate::sys::uevent::{Event, Socket};
 use crate::sys::{self, block, clock};
 use crate::volume::BlockDevice;
 
 /// Most disks are there well within this. After it, someone watching deserves to know.
 const SILENT_WAIT: Duration = Duration::from_secs(2);
+/// Seconds. A card must be ready within one.
+const LINGER: u32 = 2;
 /// Never a boot disk: memory, our own mappings, optical and floppy drives.
 const NOT_DISKS: [&str; 7] = ["loop", "ram", "zram", "dm-", "nbd", "sr", "fd"];
 
@@ -25,6 +28,7 @@ pub struct Monitor {
     /// Time spent on keys and checks does not count against the timeout.
     waited: Duration,
     announced: Option<String>,
+    lingering: Option<Deadline>,
 }
 
 impl Monitor {
@@ -32,8 +36,14 @@ impl Monitor {
     pub fn new(loader: &Loader) -> Result<Self> {
         let events = Socket::open().context("cannot listen for devices");
         let events = events.map_err(|error| error.advice("build the kernel with CONFIG_NET"))?;
-        let mut hardware =
-            Self { events, wanted: Vec::new(), seen: Vec::new(), waited: Duration::ZERO, announced: None };
+        let mut hardware = Self {
+            events,
+            wanted: Vec::new(),
+            seen: Vec::new(),
+            waited: Duration::ZERO,
+            announced: None,
+            lingering: None,
+        };
         hardware.look_at_present_devices(loader);
         Ok(hardware)
     }
@@ -89,6 +99,13 @@ impl Monitor {
         opened.ok()
     }
 
+    pub fn linger_for(&mut self, disk: &str) -> bool {
+        let deadline = *self.lingering.get_or_insert_with(|| Deadline::after(LINGER));
+        controllers::may_yet_find(disk)
+            && deadline.left() != Some(Duration::ZERO)
+            && sys::wait_readable(&[&self.events], deadline.left()).unwrap_or(false)
+    }
+
     /// Returns when the kernel has news. `timeout` is in seconds, for all waits together.
     pub fn wait(&mut self, missing: Error, timeout: Option<u32>, loader: &Loader) -> Result<()> {
         loop {
@@ -102,9 +119,7 @@ impl Monitor {
                 log::error!("waiting {limit}: {}", missing.cause());
                 self.announced = Some(missing.cause().into());
             }
-            watchdog::allow(
-                timeout.map_or(watchdog::FOR_EVER, |seconds| seconds.saturating_add(watchdog::STEP)),
-            );
+            watchdog::allow_wait(timeout);
             let start = clock::uptime();
             let has_news = sys::wait_readable(&[&self.events], left.into_iter().chain(silence).min());
             self.waited += clock::uptime().saturating_sub(start);

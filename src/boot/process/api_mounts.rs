@@ -20,6 +20,14 @@ pub const API_MOUNTS: [(&str, &str, MountFlags, &str); 4] = [
     ),
 ];
 
+/// Every program counts on these, but devtmpfs has no links.
+const DESCRIPTOR_LINKS: [(&str, &str); 4] = [
+    ("/dev/fd", "/proc/self/fd"),
+    ("/dev/stdin", "/proc/self/fd/0"),
+    ("/dev/stdout", "/proc/self/fd/1"),
+    ("/dev/stderr", "/proc/self/fd/2"),
+];
+
 pub fn mount_all() -> Result<()> {
     logging::start();
     for (path, fstype, flags, options) in API_MOUNTS {
@@ -33,6 +41,9 @@ pub fn mount_all() -> Result<()> {
         if path == "/dev" {
             console::attach().context("cannot open the console")?;
         }
+    }
+    for (link, target) in DESCRIPTOR_LINKS {
+        let _ = rustix::fs::symlink(target, link);
     }
     std::fs::create_dir_all("/run/slotinit").context("cannot make /run/slotinit")
 }

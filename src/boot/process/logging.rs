@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::sync::Mutex;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
@@ -10,6 +11,11 @@ use crate::settings::Settings;
 use crate::sys::{clock, console, kmsg};
 
 const FILE: &str = "/run/slotinit/log";
+
+/// A push may warn of thousands of files, and the log has them all.
+const MAX_KEPT_WARNINGS: usize = 64;
+
+static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 struct Logger;
 
@@ -25,6 +31,11 @@ pub fn configure(settings: &Settings) {
     settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 }
 
+/// For the status.
+pub fn take_warnings() -> Vec<String> {
+    WARNINGS.lock().map(|mut kept| std::mem::take(&mut *kept)).unwrap_or_default()
+}
+
 impl Log for Logger {
     fn enabled(&self, _: &Metadata) -> bool {
         true
@@ -38,7 +49,14 @@ impl Log for Logger {
             Level::Info => 5,
             Level::Debug | Level::Trace => 6,
         };
-        format!("slotinit: {}", plain_message(record)).split('\n').for_each(|line| write_line(level, line));
+        let message = plain_message(record);
+        format!("slotinit: {message}").split('\n').for_each(|line| write_line(level, line));
+        if record.level() == Level::Warn
+            && let Ok(mut kept) = WARNINGS.lock()
+            && kept.len() < MAX_KEPT_WARNINGS
+        {
+            kept.push(message);
+        }
     }
 
     fn flush(&self) {}

@@ -5,6 +5,7 @@ pub mod failure;
 pub mod handover;
 pub mod inherited;
 pub mod logging;
+pub mod programs;
 pub mod shell;
 pub mod usage;
 pub mod watchdog;

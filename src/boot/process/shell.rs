@@ -1,18 +1,12 @@
 //! The debug shell.
 
-use super::watchdog;
-use crate::sys::clock::Deadline;
+use super::{programs, watchdog};
+use crate::plan::PROGRAM_DIRECTORIES;
 use crate::sys::console;
-use crate::sys::process::{Program, Streams};
+use crate::sys::process::Streams;
 
 /// Only `slotctl build --debug-shell` puts one here, so a /bin/sh for a key script opens nothing.
 pub const SHELL: &str = "/usr/lib/slotinit/shell/sh";
-const ENVIRONMENT: [&str; 4] = [
-    "PATH=/usr/lib/slotinit/shell:/usr/sbin:/usr/bin:/sbin:/bin",
-    "HOME=/",
-    "TERM=linux",
-    "PS1=(slotinit) # ",
-];
 
 /// Returns when the user leaves it; false if there was no shell to open.
 pub fn open(on_leaving: &str) -> bool {
@@ -21,9 +15,9 @@ pub fn open(on_leaving: &str) -> bool {
         return false;
     }
     log::error!("debug shell: {on_leaving}");
-    watchdog::allow(watchdog::FOR_EVER);
-    let ended = Program { arguments: &[SHELL, "-i"], environment: &ENVIRONMENT, deadline: Deadline::NEVER }
-        .run(Streams::Interactive);
+    let path = format!("PATH={}:{}", SHELL.trim_end_matches("/sh"), PROGRAM_DIRECTORIES.join(":"));
+    let ended =
+        programs::run(&[SHELL, "-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
     // The end of its session has hung the terminal up.
     let _ = console::attach();
     watchdog::allow(watchdog::STEP);

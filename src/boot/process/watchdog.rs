@@ -4,13 +4,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::sys::clock;
+use crate::sys::clock::{self, Deadline};
 use crate::sys::watchdog::Watchdog;
 
 /// Seconds that one action, or one piece of a copy, may take.
 pub const STEP: u32 = 60;
-/// For a wait that the user asked to have no limit.
-pub const FOR_EVER: u32 = u32::MAX;
 
 static DEVICE: Mutex<Option<Watchdog>> = Mutex::new(None);
 /// In seconds of uptime.
@@ -19,6 +17,13 @@ static FED_UNTIL: AtomicU32 = AtomicU32::new(0);
 /// Says that the boot is getting on, and that its next sign of life may take `seconds`.
 pub fn allow(seconds: u32) {
     FED_UNTIL.store(now().saturating_add(seconds), Relaxed);
+}
+
+/// Likewise for a wait that ends by itself at the deadline. `None` is for one that a user asked to
+/// have no limit.
+pub fn allow_wait(seconds: Option<u32>) -> Deadline {
+    allow(seconds.map_or(u32::MAX, |seconds| seconds.saturating_add(STEP)));
+    seconds.map_or(Deadline::NEVER, Deadline::after)
 }
 
 /// Arms the watchdog, or takes over a running one. False while its driver has yet to load.

@@ -1,10 +1,10 @@
 //! Work on a whole file system: checking and making it.
 
-use crate::boot::process::watchdog;
+use crate::boot::process::programs;
 use crate::error::{Context, Result};
 use crate::settings::Repair;
-use crate::sys::clock::{self, Deadline};
-use crate::sys::process::{End, Program, Streams};
+use crate::sys::clock;
+use crate::sys::process::{End, Streams};
 
 /// Seconds. A large, slow and badly damaged disk takes minutes; a checker that takes this is stuck.
 pub const TIME_LIMIT: u32 = 30 * 60;
@@ -52,10 +52,7 @@ pub fn format(program: &str, device: &str, label: &str) -> Result<()> {
 }
 
 fn run(arguments: &[&str]) -> Result<End> {
-    watchdog::allow(TIME_LIMIT);
-    let program = Program { arguments, environment: &[], deadline: Deadline::after(TIME_LIMIT) };
-    let ended = program
-        .run(Streams::Unattended)
+    let ended = programs::run(arguments, &[], Some(TIME_LIMIT), Streams::Unattended)
         .context(format_args!("cannot run {}", arguments.first().unwrap_or(&"")));
     ended.map_err(|error| error.advice("pack it with --add-program, which brings its libraries"))
 }

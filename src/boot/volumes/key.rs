@@ -3,13 +3,12 @@
 use std::fs::File;
 use std::io;
 
-use crate::boot::process::watchdog;
+use crate::boot::process::{programs, watchdog};
 use crate::error::{Context, Kind, Result};
 use crate::format::luks::Secret;
 use crate::settings::Luks;
-use crate::sys::clock::Deadline;
 use crate::sys::console;
-use crate::sys::process::{End, Program, Streams};
+use crate::sys::process::{End, Streams};
 use crate::volume::key_file;
 
 const MAX_KEYSCRIPT_OUTPUT: usize = 64 << 10;
@@ -48,28 +47,21 @@ pub fn with_each_passphrase(
     }
 }
 
-fn deadline(seconds: u32) -> Deadline {
-    watchdog::allow(if seconds == 0 { watchdog::FOR_EVER } else { seconds.saturating_add(watchdog::STEP) });
-    if seconds == 0 { Deadline::NEVER } else { Deadline::after(seconds) }
-}
-
-/// As Debian runs a keyscript: the key field is its argument, and all that it prints is the key.
+/// As Debian runs a keyscript: the key field is its argument, and all that it prints is the key,
+/// whatever it exits with.
 fn from_program(luks: &Luks, program: &str, device: &str, tried: u32) -> Result<Secret> {
-    let field = luks.key_file.as_deref().unwrap_or("none");
-    let environment = [
-        "PATH=/usr/sbin:/usr/bin:/sbin:/bin",
-        &format!("CRYPTTAB_NAME={}", luks.name),
-        &format!("CRYPTTAB_SOURCE={device}"),
-        &format!("CRYPTTAB_KEY={field}"),
-        &format!("CRYPTTAB_TRIED={tried}"),
-    ];
+    let arguments = [program, luks.key_file.as_deref().unwrap_or("none")];
+    let variables = luks.keyscript_variables(device, tried);
     let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(KEYSCRIPT_LIMIT);
     let mut key = Secret::new(Vec::with_capacity(MAX_KEYSCRIPT_OUTPUT + 1));
-    let run = Program { arguments: &[program, field], environment: &environment, deadline: deadline(limit) };
-    let ended =
-        run.run(Streams::Captured(&mut key)).context(format_args!("cannot run the keyscript {program}"));
+    let ended = programs::run(&arguments, &variables, Some(limit), Streams::Captured(&mut key))
+        .context(format_args!("cannot run the keyscript {program}"));
     match ended.map_err(|error| error.advice("pack it with --add-program; it may print 64 KiB at most"))? {
         End::Exited(0) => Ok(key),
+        end @ End::Exited(_) if !key.is_empty() => {
+            log::warn!("the keyscript {program} {end}; trying what it printed");
+            Ok(key)
+        }
         End::TimedOut => Err(error!(System, "the keyscript {program} gave no key within {limit} s")
             .advice("check the device that it talks to, or raise timeout= in crypttab")),
         end => Err(error!(System, "the keyscript {program} {end}")
@@ -81,7 +73,8 @@ fn from_console(luks: &Luks, device: &str) -> Result<Secret> {
     let limit = luks.timeout.unwrap_or(PROMPT_LIMIT);
     let mut line = Secret::new(Vec::with_capacity(MAX_LINE));
     let prompt = format!("Passphrase for {} ({device}): ", luks.name);
-    let read = match console::read_secret(&prompt, &mut line, deadline(limit)) {
+    let deadline = watchdog::allow_wait(Some(limit).filter(|&seconds| seconds > 0));
+    let read = match console::read_secret(&prompt, &mut line, deadline) {
         Err(cause) if cause.kind() == io::ErrorKind::TimedOut => {
             Err(error!(System, "no passphrase was typed within {limit} s"))
         }

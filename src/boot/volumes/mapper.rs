@@ -20,17 +20,27 @@ impl Mapper {
     pub fn map(&mut self, mapping: &Mapping) -> Result<()> {
         let (name, (major, minor)) = (&mapping.name, create(mapping)?);
         self.mappings.push(mapping.clone());
-        runtime::link(&mapper_path(name), &format!("../dm-{minor}"))?;
+        let target = format!("../dm-{minor}");
+        runtime::link(&mapper_path(name), &target)?;
+        if let Some(alias) = self.free_alias(mapping) {
+            runtime::link(&mapper_path(alias), &target)?;
+        }
         // Without this, udev's dm rules take the device for half made, and systemd never sees it.
         runtime::write(&format!("/run/udev/data/b{major}:{minor}"), b"E:DM_UDEV_PRIMARY_SOURCE_FLAG=1\n")?;
-        // For a root that lacks those rules.
-        let rule = |Mapping { name, .. }: &Mapping| {
-            format!("SUBSYSTEM==\"block\", ATTR{{dm/name}}==\"{name}\", SYMLINK+=\"mapper/{name}\"\n")
+        // For the aliases, and for a root that lacks those rules.
+        let rule = |mapping @ Mapping { name, .. }: &Mapping| {
+            let alias = self.free_alias(mapping).map(|alias| format!(" mapper/{alias}")).unwrap_or_default();
+            format!("SUBSYSTEM==\"block\", ATTR{{dm/name}}==\"{name}\", SYMLINK+=\"mapper/{name}{alias}\"\n")
         };
         runtime::write(
             "/run/udev/rules.d/90-slotinit-mapper.rules",
             self.mappings.iter().map(rule).collect::<String>().as_bytes(),
         )
+    }
+
+    /// A mapping's own name outranks another's alias.
+    fn free_alias<'a>(&self, mapping: &'a Mapping) -> Option<&'a String> {
+        mapping.alias.as_ref().filter(|alias| self.mappings.iter().all(|other| other.name != **alias))
     }
 
     pub fn extend(&mut self, name: &str, size: u64) -> Result<()> {
@@ -49,7 +59,7 @@ fn control() -> Result<Control> {
 
 /// Gives the device's major and minor number. A failure leaves nothing behind.
 fn create(mapping: &Mapping) -> Result<(u32, u32)> {
-    let Mapping { name, uuid, target, segments, read_only } = mapping;
+    let Mapping { name, uuid, target, segments, read_only, .. } = mapping;
     let control = control()?;
     let number = control.create(name, uuid).context(format_args!("cannot create the mapping {name}"))?;
     // A writable table cannot open a device that takes no writes, but a root can still be read.

@@ -50,6 +50,7 @@ pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
     mapper.keys.push(key);
     mapper.map(&Mapping {
         name: luks.name.clone(),
+        alias: None,
         uuid: unlock.uuid.clone(),
         read_only: luks.read_only,
         target: "crypt",
@@ -75,6 +76,7 @@ fn decrypt_area(unlock: &Unlock, keyslot: &Keyslot, area_key: &Secret) -> Result
     let table = format!("{} {} 0 {} {}", area.cipher, key.reference, unlock.device, area.offset / SECTOR);
     let mapping = Mapping {
         name,
+        alias: None,
         uuid: String::new(),
         read_only: true,
         target: "crypt",

@@ -1,11 +1,13 @@
 //! `slotctl build`
 
 mod image;
+mod initramfs_tools;
 mod module_sets;
 mod modules;
 mod needs;
 mod programs;
 mod rootfs;
+mod scripts;
 mod shell;
 
 use std::env;
@@ -129,9 +131,11 @@ fn assemble(args: &Args) -> Result<Image> {
     let crypttab = if image.has(CRYPTTAB) { Crypttab::Initramfs } else { Crypttab::System };
     if let Some(rootfs) = &rootfs {
         rootfs::add(&mut image, rootfs)?;
+        initramfs_tools::take_over(&mut image, rootfs)?;
     }
-    needs::meet(&mut image, rootfs.as_ref(), crypttab)?;
-    modules::add(&mut image, args.modules_dir.as_deref(), rootfs.as_ref(), &args.modules)?;
+    let settings = needs::meet(&mut image, rootfs.as_ref(), crypttab)?;
+    scripts::add_their_programs(&mut image, rootfs.as_ref());
+    modules::add(&mut image, args.modules_dir.as_deref(), rootfs.as_ref(), &args.modules, &settings)?;
     Ok(image)
 }
 

@@ -15,15 +15,17 @@ use crate::error::{Context, Error, Result};
 use crate::files::{Directory, Files, Node};
 use crate::format::modules::{Index, MODULES, ModuleId, directives, matches, name_of, same_name};
 use crate::format::text::nearest;
+use crate::settings::{DEFAULTS, Settings};
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
 
-/// Packs the modules that `asked` names, from `directory` or else from `rootfs`.
+/// Packs the modules that `asked` or the settings name, from `directory` or else from `rootfs`.
 pub fn add(
     image: &mut Image,
     directory: Option<&Path>,
     rootfs: Option<&Directory>,
     asked: &[String],
+    settings: &Settings,
 ) -> Result<()> {
     let directory = match directory {
         Some(directory) => Some(directory.into()),
@@ -45,7 +47,16 @@ pub fn add(
     if let Some(unknown) = names.iter().find(|name| kernel.names_for(&index, name).is_empty()) {
         return Err(kernel.no_such_module(unknown));
     }
-    let named = kernel.select(&index, names.iter().copied());
+    for unknown in settings.modules.load.iter().filter(|name| kernel.names_for(&index, name).is_empty()) {
+        let error = kernel.no_such_module(unknown).about(&format_args!("cannot load {unknown}"));
+        // A root's list may serve other kernels too.
+        if !is_from_the_root(image, unknown) {
+            return Err(error);
+        }
+        output::warn(error);
+    }
+    let loaded = settings.modules.load.iter().map(String::as_str);
+    let named = kernel.select(&index, names.iter().copied().chain(loaded));
     let mut chosen = named.clone();
     if asked.is_empty() || names.len() < asked.len() {
         chosen.extend(kernel.select(&index, module_sets::DEFAULT.iter().flat_map(|group| group.split(' '))));
@@ -84,6 +95,11 @@ pub fn add(
         image.archive.add(&format!("{home}/{name}"), Entry::file(0o644, text.into()))?;
     }
     Ok(())
+}
+
+fn is_from_the_root(image: &Image, module: &str) -> bool {
+    let defaults = String::from_utf8_lossy(image.archive.data(DEFAULTS).unwrap_or_default());
+    defaults.lines().any(|line| line.strip_prefix("load = ") == Some(module))
 }
 
 /// A modules directory's indexes.

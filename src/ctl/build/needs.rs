@@ -9,6 +9,7 @@ use crate::ctl::elf::{self, InitBuild};
 use crate::ctl::output;
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
+use crate::layout::factory;
 use crate::settings::{CONFIG, CRYPTTAB, Layout, Luks, OnFailure, SLOT_MAP, Settings};
 use crate::volume::vault::Vault;
 
@@ -24,7 +25,7 @@ pub enum Crypttab {
 }
 
 /// Packs from `rootfs` what the settings name, and fails where that would wait for a boot.
-pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -> Result<()> {
+pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -> Result<Settings> {
     let settings = load(image).map_err(|error| name_sources(image, &error))?;
     // The init refuses the others if a boot needs them. Most are the real system's own, such as swap.
     for luks in settings.luks.iter().filter(|luks| luks.unsupported.is_none()) {
@@ -44,7 +45,10 @@ pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -
         rootfs::add_file(image, rootfs, "/etc/mke2fs.conf")?;
     }
     doubts(image, &settings).iter().for_each(output::warn);
-    Ok(())
+    if let Some(rootfs) = rootfs.filter(|_| matches!(settings.layout, None | Some(Layout::Ab))) {
+        factory::users_without_homes(rootfs).iter().for_each(output::warn);
+    }
+    Ok(settings)
 }
 
 /// The init boots past an unknown key. Here there is still someone to correct it.

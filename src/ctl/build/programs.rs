@@ -16,9 +16,8 @@ use crate::error::{Context, Error, Result};
 use crate::files::{Directory, Files, Node};
 use crate::format::modules::matches;
 use crate::format::text;
+use crate::plan::PROGRAM_DIRECTORIES;
 
-/// Where the init looks for a program.
-const DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 /// The kernel's limit on scripts that run scripts; ample for includes in ld.so.conf too.
 const MAX_NESTING: usize = 5;
 
@@ -43,7 +42,16 @@ pub fn first_on_path(files: &dyn Files, names: &[&str]) -> Option<String> {
 }
 
 fn on_path(files: &dyn Files, name: &str) -> Option<String> {
-    DIRECTORIES.iter().map(|directory| format!("{directory}/{name}")).find(|path| files.is_program(path))
+    PROGRAM_DIRECTORIES
+        .iter()
+        .map(|directory| format!("{directory}/{name}"))
+        .find(|path| files.is_program(path))
+}
+
+/// What a `#!` line has `env` look for.
+pub fn env_command<'a>(interpreter: &str, argument: &'a str) -> Option<&'a str> {
+    let command = argument.split_whitespace().find(|word| !word.starts_with('-') && !word.contains('='));
+    command.filter(|_| interpreter.ends_with("/env"))
 }
 
 /// Packs the program or script at `path` in `root`.
@@ -73,8 +81,7 @@ fn add_nested(image: &mut Image, root: &Directory, path: &str, depth: usize) -> 
                 .filter(|it: &String| is_file(files, it))
                 .ok_or_else(|| lacking(interpreter))?,
         ];
-        let command = argument.split_whitespace().find(|word| !word.starts_with('-') && !word.contains('='));
-        if let Some(name) = command.filter(|_| interpreter.ends_with("/env")) {
+        if let Some(name) = env_command(interpreter, argument) {
             needed.push(on_path(files, name).ok_or_else(|| lacking(name))?);
         }
         // A script may well have its key written in it.

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::mounts::Mounts;
 use crate::error::Result;
 use crate::files::{Directory, Files, Node};
-use crate::plan::Base;
+use crate::plan::{Base, is_within};
 
 /// What an OSTree deployment or a NixOS system may have, wherever that is.
 const OPTIONAL: [&str; 3] = ["/.usr-ovl-work", "/prepare-root.conf", "/prepare-root"];
@@ -31,8 +31,8 @@ impl Contents {
         match path {
             _ if path == self.init => Some(Node::File { executable: true }),
             "/etc/machine-id" => Some(Node::File { executable: false }),
-            "/etc/selinux/config" => None,
-            "/ostree/repo/config" => None,
+            "/etc/selinux/config" | "/ostree/repo/config" => None,
+            _ if is_within(path, "/usr/share/factory") => None,
             _ if OPTIONAL.iter().any(|name| path.ends_with(name)) => None,
             _ => Some(boot_link(path).map_or(Node::Directory, Node::Link)),
         }

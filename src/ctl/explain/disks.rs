@@ -111,12 +111,7 @@ fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
         }
         _ => None,
     };
-    let of_firmware = match args.boot_mode {
-        Some(1) => Some("mmcblk0"),
-        Some(4 | 5) => Some("sda"),
-        Some(6) => Some("nvme0n1"),
-        _ => None,
-    };
+    let of_firmware = args.firmware().medium().map(|medium| medium.usual_name.unwrap_or("sda"));
     let set = settings.disk.as_deref().filter(|disk| is_name(disk));
     set.or_else(|| named_devices(settings).find_map(of_device)).or(of_firmware).map(String::from)
 }

@@ -1,54 +1,20 @@
 //! An image as rpi-image-gen lays it out, in each of its provisioning maps, with real Debian.
-//! `stock` has that image's fstab, and stand-ins for its generators and units.
 
-use std::process::Command;
+mod image;
 
-use rig::{Ab, Arch, Boot, Bus, Drive, Guest, Image, Kernel, Tree, host};
-
-const STOCK_CMDLINE: &str = "root=/dev/disk/by-slot/active/system rootwait fsck.repair=yes";
-const MODULES: &str = "autofs4 erofs ext4 vfat nls_cp437 nls_ascii dm-verity dm-crypt xts ecb \
-    virtio_pci virtio_blk nvme sdhci_pci mmc_block xhci_pci usb_storage sd_mod";
-const CHECKERS: [&str; 4] = ["e2fsprogs", "libext2fs2", "libcom-err2", "dosfstools"];
-const EROFS: &str = "erofs defaults 0 0";
-const EXT4: &str = "ext4 ro,relatime,commit=30 0 1";
-
-/// A root, and the initramfs that `--rootfs` alone makes of it.
-struct Stock {
-    root: Tree,
-    initramfs: Image,
-    cmdline: String,
-}
+use image::{EROFS, EXT4, OWNERS_KEY, Stock};
+use rig::{Ab, Boot, Bus, Drive, Guest, Image};
 
 impl Stock {
-    fn new(root_in_fstab: &str, mapping: Option<&str>) -> Self {
-        let options = "luks,initramfs,keyscript=/lib/cryptsetup/keyscripts/hwkey";
-        let crypttab = mapping.map(|name| format!("{name} /dev/disk/by-slot/{name} none {options}\n"));
-        let stock = host::checkout().join("tests/boot/raspberry_pi/stock");
-        let root = Tree::debian()
-            .with_packages(Arch::X86_64, &CHECKERS)
-            .with_modules(Kernel::default(), MODULES)
-            .file("/etc/crypttab", crypttab.unwrap_or_default())
-            .file("/var/lib/app/state", "")
-            .file("/etc/app/conf", "from the image")
-            .with(&format!(
-                "cp -r {stock:?}/. .
-                 echo '/dev/disk/by-slot/active/system / {root_in_fstab}' >>etc/fstab
-                 mkdir -p boot/firmware bootfs etc/systemd/system/sysinit.target.wants
-                 ln -s ../machine-id-sync.service etc/systemd/system/sysinit.target.wants/
-                 ln -s ../persistent-shared-init.service etc/systemd/system/local-fs.target.wants/"
-            ));
-        let initramfs = Image::blank(0);
-        let mut build = Command::new(host::slotctl());
-        build.args(["build", "--compress", "none", "-o"]).arg(initramfs.path());
-        build.arg("--init").arg(host::program("slotinit", Arch::X86_64));
-        host::output(build.arg("--rootfs").arg(root.path()));
-        Self { root, initramfs, cmdline: STOCK_CMDLINE.into() }
-    }
-
     fn boot(&self, drive: Drive, slot: &str) -> Guest {
         let cmdline = format!("{} slotinit.slot={slot}", self.cmdline);
         let guest = Boot::new(drive, cmdline).initramfs(&self.initramfs.path()).boots();
         guest.is_running().run("ls /run").lacks("stock-");
+        assert_eq!(guest.run("cat /home/pi/.ssh/authorized_keys"), OWNERS_KEY);
+        assert_eq!(
+            guest.run("stat -c '%U %a' /home/pi/.ssh; dpkg-query -Wf '${Package}' udev"),
+            "pi 700\nudev"
+        );
         guest
     }
 
@@ -59,6 +25,7 @@ impl Stock {
         check(&a);
         let id = a.run("cat /etc/machine-id");
         a.run("echo 1 >/var/lib/app/state; echo 2 >/etc/app/new; echo 3 >/home/note; touch /var/of-a");
+        a.run("chmod 666 /etc/app/conf; chown pi /etc/app/conf");
         a.power_off().lacks("FAILED");
 
         let b = self.boot(drive, "b");
@@ -68,6 +35,7 @@ impl Stock {
         assert_eq!(b.run("journalctl --list-boots --quiet | wc -l"), "2");
         assert_eq!(b.run("test ! -e /var/of-a; cat /etc/app/new /home/note"), "2\n3");
         assert_eq!(b.run("cat /persistent/slotinit/replaced/var/lib/app/state"), "1");
+        assert_eq!(b.run("stat -c '%a %U' /etc/app/conf"), "600 root");
         b.power_off().lacks("FAILED");
     }
 }
@@ -99,6 +67,13 @@ fn assert_as_stock(guest: &Guest, slot: &str, [active, other]: [&str; 2]) {
         .says("fsck.fat")
         .lacks("e2fsck")
         .lacks("clean");
+    assert_eq!(
+        guest.run("systemctl is-active systemd-remount-fs; journalctl -qb -t systemd-remount-fs"),
+        "active"
+    );
+    // What the stock initramfs was to do.
+    assert_eq!(guest.run("cat /sys/module/loop/parameters/max_part"), "7");
+    guest.log.says("cannot write-protect the table of ").lacks("has no home");
 }
 
 #[track_caller]
@@ -114,16 +89,17 @@ fn assert_clean(data: Image) {
     assert!(report.contains("state:         clean\n") && !report.contains("needs_recovery"), "{report}");
 }
 
-fn data() -> Image {
-    Tree::empty().ext4("PERSISTENT", 96)
-}
-
 #[test]
-fn clear_with_ext4_from_usb() {
+fn clear_with_ext4_from_usb_and_after_a_factory_reset() {
     let stock = Stock::new(EXT4, None);
-    let disk = Ab::of_image(stock.root.ext4("ROOT", 180)).with_data(data()).disk();
+    let disk = Ab::of_image(stock.root.ext4("ROOT", 200)).with_data(stock.data.clone()).disk();
     stock.boots_both_slots(Drive::new(&disk, Bus::Usb), ["/dev/sda4", "/dev/sda5"], |_| {});
     assert_clean(disk.partition(6));
+
+    disk.flash(6, &disk.partition(6).with("debugfs -w -R 'write /dev/null factory-reset' $IMAGE"));
+    let guest = stock.boot(Drive::from(&disk), "a");
+    guest.is_healthy_in("a").run("test ! -e /home/note; cmp /etc/machine-id /var/lib/dbus/machine-id");
+    guest.power_off().lacks("FAILED");
 }
 
 #[test]
@@ -131,11 +107,14 @@ fn crypt_under_verity_from_nvme() {
     let mut stock = Stock::new(EROFS, Some("osdata_crypt"));
     let system = stock.root.erofs();
     stock.cmdline += &format!(" roothash={}", system.append_verity(""));
-    let inner = Image::gpt(&[("system_a", &system), ("system_b", &system), ("persistent", &data())]);
+    let inner = Image::gpt(&[("system_a", &system), ("system_b", &system), ("persistent", &stock.data)]);
     let disk = Ab::disk_with(&[("crypt", &inner.luks("--label OSDATA_CRYPT --key-size 256"))]);
     let systems = ["/dev/mapper/osdata_crypt1", "/dev/mapper/osdata_crypt2"];
     stock.boots_both_slots(Drive::new(&disk, Bus::Nvme), systems, |guest| {
         assert_known_to_cryptsetup(guest, "osdata_crypt", 256);
+        guest.run(
+            "cd /dev/mapper; test osdata_cryptp1 -ef osdata_crypt1; test osdata_cryptp3 -ef osdata_crypt3",
+        );
         guest.run("veritysetup status root").says("status:      verified").says("/dev/mapper/osdata_crypt");
     });
     assert_clean(disk.partition(4).decrypted().partition(3));
@@ -146,7 +125,7 @@ fn cryptslots_from_virtio() {
     let stock = Stock::new(EROFS, Some("osab_crypt"));
     let system = stock.root.erofs();
     let inner = Image::gpt(&[("system_a", &system), ("system_b", &system)]);
-    let disk = Ab::disk_with(&[("crypt", &inner.luks("--label OSAB_CRYPT")), ("persistent", &data())]);
+    let disk = Ab::disk_with(&[("crypt", &inner.luks("--label OSAB_CRYPT")), ("persistent", &stock.data)]);
     let systems = ["/dev/mapper/osab_crypt1", "/dev/mapper/osab_crypt2"];
     stock.boots_both_slots(Drive::from(&disk), systems, |guest| {
         assert_known_to_cryptsetup(guest, "osab_crypt", 512)
@@ -157,7 +136,7 @@ fn cryptslots_from_virtio() {
 /// `cryptdata`, whose volume is partition 6.
 fn with_encrypted_data(stock: &Stock) -> Image {
     let system = stock.root.erofs();
-    let volume = Image::gpt(&[("persistent", &data())]).luks("--label USERDATA_CRYPT --key-size 256");
+    let volume = Image::gpt(&[("persistent", &stock.data)]).luks("--label USERDATA_CRYPT --key-size 256");
     Ab::disk_with(&[("system_a", &system), ("system_b", &system), ("crypt", &volume)])
 }
 

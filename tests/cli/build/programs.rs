@@ -71,6 +71,42 @@ fn a_script_brings_its_interpreter_but_no_debug_shell() {
 }
 
 #[test]
+fn a_script_brings_the_programs_that_it_names_and_an_absent_one_is_a_warning() {
+    let desk = desk_with_libc();
+    desk.write("root/etc/crypttab", "os LABEL=OS none initramfs,keyscript=/opt/key\n");
+    desk.write(
+        "root/opt/key",
+        "#!/bin/sh\n. /opt/library\nID=$(serial) && echo $ID | hmac | absent; own; broken\n",
+    );
+    desk.write("root/opt/library", "own() { /opt/helper; }\n");
+    desk.write("root/opt/helper", "#!/bin/sh\ninner\n");
+    for program in ["sh", "serial", "inner", "echo", "added"] {
+        desk.write(&format!("root/bin/{program}"), plain(AARCH64));
+    }
+    desk.write("root/sbin/hmac", dynamic(&["libc.so.6"]).bytes());
+    desk.write("root/bin/broken", dynamic(&["libgone.so"]).bytes());
+    desk.write("mine", "#!/bin/sh\nadded\n");
+
+    let built = build(&desk, "--rootfs root --add mine:/opt/mine");
+    let programs =
+        built.extras().into_iter().filter(|path| !path.contains(" -> ") && !path.contains("/ld.so"));
+    assert_eq!(
+        Vec::from_iter(programs).join(" "),
+        "/etc/crypttab /opt/helper /opt/key /opt/library /opt/mine /usr/bin/added /usr/bin/inner /usr/bin/serial \
+         /usr/bin/sh /usr/lib/arch/libc.so.6 /usr/sbin/hmac"
+    );
+    assert_says(&built.stderr, "/opt/key: /opt/library, /opt/helper, /sbin/hmac, /bin/serial\n");
+    assert_says(&built.stderr, "/opt/key runs absent: it is neither in ");
+    assert_says(&built.stderr, "/usr/bin/broken needs libgone.so");
+    assert_eq!(built.stderr.matches("warning").count(), 2, "{}", built.stderr);
+
+    // Without a root, the host's programs are not for a script that could be for any machine.
+    let built = build(&desk, "--add mine:/opt/mine");
+    assert_eq!(built.extras(), ["/opt/mine"]);
+    assert_says(&built.stderr, "warning: mine runs added: it is neither packed nor built into the shell");
+}
+
+#[test]
 fn the_debug_shell_stays_in_its_own_directory() {
     let desk = desk();
     desk.write("busybox", plain(AARCH64));
@@ -123,8 +159,8 @@ fn a_program_that_could_not_start_is_an_error() {
 #[ignore = "needs cpio, unshare and e2fsck"]
 fn real_programs_run_in_the_unpacked_image() {
     let desk = Desk::new();
-    desk.write("script", "#!/bin/sh\n/sbin/e2fsck -V 2>&1\n");
-    desk.succeeds("build -o out.img --compress none --add-program script --add-program /sbin/e2fsck");
+    desk.write("script", "#!/bin/sh\nPATH=/sbin:/bin\ne2fsck -V 2>&1 | cat\n");
+    desk.succeeds("build -o out.img --compress none --add-program script");
     shell(&desk, "mkdir top && cpio -idD top --nonmatching dev/console <out.img");
     // Root needs no user namespace, and in a container it may get none.
     let as_root = if rustix::process::geteuid().is_root() { "" } else { "--map-root-user" };

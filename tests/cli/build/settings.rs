@@ -128,3 +128,45 @@ fn a_setting_that_the_image_cannot_honour_gets_a_warning() {
         assert_says(&said, expected);
     }
 }
+
+#[test]
+fn what_the_root_asked_of_initramfs_tools_is_done_or_named() {
+    let desk = desk();
+    let local = "root/etc/initramfs-tools";
+    desk.write(&format!("{local}/modules"), "# List of modules\nrare_hba queue=2 fast\nerofs\nabsent\n");
+    desk.write("root/usr/share/initramfs-tools/modules.d/package", "xts\n");
+    let scripts =
+        ["init-bottom/emmc-wp.sh", "local-premount/90-rpi-ab-root", "init-top/led", "local-top/vpn"];
+    scripts.iter().for_each(|script| desk.write(&format!("{local}/scripts/{script}"), "#!/bin/sh\n"));
+    desk.write(&format!("{local}/scripts/init-top/not-executable"), "");
+    desk.write(&format!("{local}/hooks/logo"), "#!/bin/sh\n");
+
+    let built = build(&desk, "--rootfs root --module vfat");
+    assert_eq!(
+        built.text("/usr/lib/slotinit/defaults.conf"),
+        "write_protect = yes\nload = rare_hba\nload = erofs\nload = absent\nload = xts\n"
+    );
+    assert_eq!(built.text("/etc/modprobe.d/zz-initramfs-tools.conf"), "options rare_hba queue=2 fast\n");
+    assert_says(built.text("/lib/modules/6.1.0-test/modules.dep"), "xts.ko:\nkernel/rare-hba.ko:\n");
+    assert_says(
+        &built.stderr,
+        "warning: cannot load absent: kernel 6.1.0-test has no module or alias absent",
+    );
+    let lost = "will no longer run\n  scripts/init-top/led\n  scripts/local-top/vpn\n  hooks/logo\n  move";
+    assert_says(&built.stderr, lost);
+
+    desk.write("my.conf", "load = rare_hab\n");
+    refuses(&desk, "--rootfs root --config my.conf", "the nearest name is rare-hba");
+}
+
+#[test]
+fn a_login_whose_home_a_reset_would_lose_gets_a_warning() {
+    let desk = desk();
+    let users = ["own", "copied", "lost"].map(|name| format!("{name}:x:1000:1000::/home/{name}:/bin/sh\n"));
+    desk.write("root/etc/passwd", users.concat() + "daemon:x:1:1::/var/daemon:/usr/sbin/nologin\n");
+    desk.write("root/home/own/.profile", "");
+    desk.write("root/usr/share/factory/home/copied/.profile", "");
+    let said = build(&desk, "--rootfs root").stderr;
+    assert_says(&said, "warning: user lost will have no home after a factory reset");
+    assert_eq!(said.matches("warning").count(), 1, "{said}");
+}

@@ -64,6 +64,13 @@ fn the_firmware_names_the_disk_and_the_slot() {
         system("mmcblk0=disk.img nvme0n1=disk.img --boot-mode 6 --boot-partition 1"),
         "/dev/nvme0n1p3"
     );
+    assert_eq!(system("mmcblk1=disk.img sda=disk.img --boot-mode 1 --boot-partition 2"), "/dev/mmcblk1p4");
+    assert_eq!(
+        system("mmcblk1=disk.img mmcblk0=disk.img --boot-mode 1 --boot-partition 2"),
+        "/dev/mmcblk0p4"
+    );
+    let twins = json(&desk, "mmcblk1=disk.img mmcblk2=disk.img --boot-mode 1 --boot-partition 2", "", 1);
+    assert_eq!(twins["error"]["cause"], "more than one disk has the root: mmcblk1, mmcblk2");
     let uuid = shell(&desk, "sgdisk -i 2 disk.img | sed -n 's/Partition unique GUID: //p'");
     assert_eq!(system(&format!("disk.img --loader-partuuid {uuid}")), "/dev/vda4");
     assert_eq!(json(&desk, "disk.img", "root=179:4", 0)["slot"], "b");

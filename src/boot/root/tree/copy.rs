@@ -5,10 +5,11 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Stat, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, Timespec, Timestamps};
 use rustix::io::Errno;
 
-use super::entry::{MAX_DEPTH, TEMPORARY, kind};
+use super::attributes::Attributes;
+use super::entry::{Entry, MAX_DEPTH, TEMPORARY, kind};
 use super::remove::remove;
 use crate::boot::process::watchdog;
 use crate::sys::directory::Directory;
@@ -16,19 +17,31 @@ use crate::sys::directory::Directory;
 /// Beside the copy, one link to each file that has several names, called by its inode number. Kept
 /// on the disk, so that memory does not grow with the tree.
 const LINK_INDEX: &CStr = c".slotinit-links";
-/// Also the most that an xattr, or a list of their names, can take.
 pub const BUFFER_SIZE: usize = 64 << 10;
+
+/// The directories to copy from. `below` gives only what `first` lacks.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub first: &'a Directory,
+    pub below: Option<&'a Directory>,
+}
+
+impl<'a> From<&'a Directory> for Sources<'a> {
+    fn from(first: &'a Directory) -> Self {
+        Self { first, below: None }
+    }
+}
 
 pub struct Copier {
     buffer: Vec<u8>,
-    xattr_names: Vec<u8>,
+    pub attributes: Attributes,
     /// The way down to the entry in hand. A failure leaves it there, for the message.
     trail: Vec<CString>,
 }
 
 impl Copier {
     pub fn new() -> Self {
-        Self { buffer: vec![0; BUFFER_SIZE], xattr_names: vec![0; BUFFER_SIZE], trail: Vec::new() }
+        Self { buffer: vec![0; BUFFER_SIZE], attributes: Attributes::new(), trail: Vec::new() }
     }
 
     /// Where the last failure was, below the top of the copy.
@@ -37,7 +50,7 @@ impl Copier {
     }
 
     /// Makes a durable copy of the entry `name` as [`TEMPORARY`] in `to`, or leaves nothing.
-    pub fn prepare(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
+    pub fn prepare(&mut self, from: Sources, name: &CStr, to: &Directory) -> io::Result<()> {
         self.trail.clear();
         clear_leftovers(to)?;
         let copied =
@@ -52,23 +65,24 @@ impl Copier {
     }
 
     /// Likewise for a directory without its contents.
-    pub fn prepare_empty(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
+    pub fn prepare_empty(&mut self, from: Sources, name: &CStr, to: &Directory) -> io::Result<()> {
         clear_leftovers(to)?;
         fs::mkdirat(to, TEMPORARY, Mode::RWXU)?;
-        self.copy_attributes(&fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?, from, name, to, TEMPORARY)?;
+        self.copy_attributes(&Entry::new(from.first, name)?, to, TEMPORARY)?;
         to.enter(TEMPORARY)?.sync()
     }
 
     fn copy(
         &mut self,
-        from: &Directory,
+        Sources { first: from, below }: Sources,
         name: &CStr,
         to: &Directory,
         new_name: &CStr,
         top: &Directory,
     ) -> io::Result<()> {
         watchdog::allow(watchdog::STEP);
-        let state = fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let entry = Entry::new(from, name)?;
+        let state = entry.state;
         let has_other_names =
             state.st_nlink > 1 && kind(&state) != FileType::Directory && !self.trail.is_empty();
         let indexed = has_other_names.then(|| format!("{}/{}", LINK_INDEX.to_string_lossy(), state.st_ino));
@@ -79,7 +93,9 @@ impl Copier {
         match kind(&state) {
             FileType::Directory => {
                 fs::mkdirat(to, new_name, Mode::RWXU)?;
-                self.copy_entries(&from.enter(name)?, &to.enter(new_name)?, top)?;
+                let below = below.map(|below| enter_if_directory(below, name)).transpose()?.flatten();
+                let sources = Sources { first: &from.enter(name)?, below: below.as_ref() };
+                self.copy_entries(sources, &to.enter(new_name)?, top)?;
             }
             FileType::RegularFile => self.copy_bytes(from.read(name)?, &to.create(new_name)?)?,
             FileType::Symlink => fs::symlinkat(fs::readlinkat(from, name, Vec::new())?, to, new_name)?,
@@ -89,18 +105,22 @@ impl Copier {
             top.make(LINK_INDEX, 0o700)?;
             fs::linkat(to, new_name, top, indexed, AtFlags::empty())?;
         }
-        self.copy_attributes(&state, from, name, to, new_name)
+        self.copy_attributes(&entry, to, new_name)
     }
 
-    fn copy_entries(&mut self, from: &Directory, to: &Directory, top: &Directory) -> io::Result<()> {
+    fn copy_entries(&mut self, from: Sources, to: &Directory, top: &Directory) -> io::Result<()> {
         if self.trail.len() >= MAX_DEPTH {
             return Err(io::Error::other("directories are nested more than 256 deep"));
         }
-        for name in from.names()? {
-            let name = name?;
-            self.trail.push(name.clone());
-            self.copy(from, &name, to, &name, top)?;
-            self.trail.pop();
+        for (source, is_below) in [(from, false)].into_iter().chain(from.below.map(|it| (it.into(), true))) {
+            for name in source.first.names()? {
+                let name = name?;
+                if !is_below || from.first.stat(&name)?.is_none() {
+                    self.trail.push(name.clone());
+                    self.copy(source, &name, to, &name, top)?;
+                    self.trail.pop();
+                }
+            }
         }
         Ok(())
     }
@@ -122,42 +142,20 @@ impl Copier {
         }
     }
 
-    /// In this order: a change of owner clears set-id bits and capabilities.
-    fn copy_attributes(
-        &mut self,
-        state: &Stat,
-        from: &Directory,
-        name: &CStr,
-        to: &Directory,
-        new_name: &CStr,
-    ) -> io::Result<()> {
-        let (owner, group) = (Uid::from_raw(state.st_uid), Gid::from_raw(state.st_gid));
-        fs::chownat(to, new_name, Some(owner), Some(group), AtFlags::SYMLINK_NOFOLLOW)?;
-        if kind(state) != FileType::Symlink {
-            fs::chmodat(to, new_name, Mode::from_raw_mode(state.st_mode), AtFlags::empty())?;
-        }
-        self.copy_xattrs(&from.path_of(name), &to.path_of(new_name))?;
+    fn copy_attributes(&mut self, from: &Entry, to: &Directory, new_name: &CStr) -> io::Result<()> {
+        self.attributes.give(from, to, new_name)?;
         let time = |seconds, nanoseconds| Timespec { tv_sec: seconds, tv_nsec: nanoseconds };
         let times = Timestamps {
-            last_access: time(state.st_atime as _, state.st_atime_nsec as _),
-            last_modification: time(state.st_mtime as _, state.st_mtime_nsec as _),
+            last_access: time(from.state.st_atime as _, from.state.st_atime_nsec as _),
+            last_modification: time(from.state.st_mtime as _, from.state.st_mtime_nsec as _),
         };
         Ok(fs::utimensat(to, new_name, &times, AtFlags::SYMLINK_NOFOLLOW)?)
     }
+}
 
-    /// ACLs and SELinux labels are xattrs too. Some file systems have none, or not every kind.
-    fn copy_xattrs(&mut self, from: &[u8], to: &[u8]) -> io::Result<()> {
-        let unless_unsupported = |outcome| if outcome == Err(Errno::OPNOTSUPP) { Ok(0) } else { outcome };
-        let length = unless_unsupported(fs::llistxattr(from, &mut self.xattr_names))?;
-        let names = self.xattr_names.get(..length).unwrap_or_default().split(|&byte| byte == 0);
-        for name in names.filter(|name| !name.is_empty()) {
-            unless_unsupported(fs::lgetxattr(from, name, &mut self.buffer).and_then(|length| {
-                fs::lsetxattr(to, name, self.buffer.get(..length).unwrap_or_default(), XattrFlags::empty())
-                    .map(|()| length)
-            }))?;
-        }
-        Ok(())
-    }
+fn enter_if_directory(parent: &Directory, name: &CStr) -> io::Result<Option<Directory>> {
+    let found = parent.stat(name)?.filter(|state| kind(state) == FileType::Directory);
+    found.map(|_| parent.enter(name)).transpose()
 }
 
 /// Removes what a power cut has left of an earlier copy.

@@ -1,6 +1,7 @@
 //! Changing trees on the data partition so that a power cut at any point loses nothing: whatever is
 //! new is made under a temporary name, synced, and then renamed.
 
+mod attributes;
 mod copy;
 mod entry;
 mod push;
@@ -20,33 +21,38 @@ use super::stage::Staging;
 use crate::error::{Context, Result};
 use crate::plan::{Base, Place};
 use crate::sys::directory::Directory;
-use copy::Copier;
+use copy::{Copier, Sources};
 
 /// At the top of the data partition.
 const RESET_MARKER: &CStr = c"factory-reset";
 
-pub fn seed(staging: &mut Staging, from: &Place, to: &Place) -> Result<()> {
+pub fn seed(staging: &mut Staging, from: &[Place], to: &Place) -> Result<()> {
     create(staging, from, to, Copier::prepare)
 }
 
 pub fn make_layer(staging: &mut Staging, like: &Place, at: &Place) -> Result<()> {
-    create(staging, like, at, Copier::prepare_empty)
+    create(staging, std::slice::from_ref(like), at, Copier::prepare_empty)
 }
 
-type Prepare = fn(&mut Copier, &Directory, &CStr, &Directory) -> io::Result<()>;
+type Prepare = fn(&mut Copier, Sources, &CStr, &Directory) -> io::Result<()>;
 
-fn create(staging: &mut Staging, from: &Place, to: &Place, prepare: Prepare) -> Result<()> {
+fn create(staging: &mut Staging, from: &[Place], to: &Place, prepare: Prepare) -> Result<()> {
     if staging.open(to)?.is_some() {
         return Ok(());
     }
     staging.note_new(to);
-    let Some(source) = staging.open(from)? else {
+    let mut sources = Vec::new();
+    for place in from {
+        sources.extend(staging.open(place)?.map(|source| (place, source)));
+    }
+    let Some(((from, first), below)) = sources.split_first() else {
         return staging.make(to).map(drop);
     };
+    let sources = Sources { first, below: below.first().map(|(_, source)| source) };
     let (parent, name) = staging.make_parent(to)?;
     let mut copier = Copier::new();
     let made =
-        prepare(&mut copier, &source, c".", &parent).and_then(|()| parent.rename(TEMPORARY, &parent, &name));
+        prepare(&mut copier, sources, c".", &parent).and_then(|()| parent.rename(TEMPORARY, &parent, &name));
     made.context(format_args!("cannot copy {from}{} to {to}", copier.position()))
 }
 

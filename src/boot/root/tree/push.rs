@@ -7,7 +7,7 @@ use rustix::fs::{self, AtFlags, FileType, Stat, XattrFlags};
 use sha2::{Digest, Sha256};
 
 use super::copy::{self, BUFFER_SIZE, Copier};
-use super::entry::{MAX_DEPTH, TEMPORARY, kind};
+use super::entry::{Entry, MAX_DEPTH, TEMPORARY, kind};
 use crate::boot::process::watchdog;
 use crate::error::{Context, Result};
 use crate::sys::directory::Directory;
@@ -46,7 +46,8 @@ impl<'a> Pusher<'a> {
 
     /// Goes on past a file that fails, and gives the first such failure.
     pub fn run(&mut self, from: &Directory, to: &Directory) -> Result<()> {
-        self.push_entries(from, to).context(self.position()).and(self.outcome.clone())
+        let top = Entry::new(from, c".").and_then(|top| self.push_attributes(&top, to));
+        self.push_entries(from, to).and(top).context(self.position()).and(self.outcome.clone())
     }
 
     fn position(&self) -> String {
@@ -75,13 +76,16 @@ impl<'a> Pusher<'a> {
 
     fn push_entry(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
         watchdog::allow(watchdog::STEP);
-        let new = fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
+        let model = Entry::new(from, name)?;
+        let new = model.state;
         match to.stat(name)? {
-            Some(old) if kind(&old) == FileType::Directory && kind(&new) == FileType::Directory => {}
+            Some(old) if kind(&old) == FileType::Directory && kind(&new) == FileType::Directory => {
+                self.push_attributes(&model, to)?
+            }
             Some(_) if !self.overwrite => return Ok(()),
-            Some(old) if self.is_same(from, to, name, &new, &old)? => {}
+            Some(old) if self.is_same(from, to, name, &new, &old)? => self.push_attributes(&model, to)?,
             old => {
-                self.copier.prepare(from, name, to)?;
+                self.copier.prepare(from.into(), name, to)?;
                 let set_aside = old.map_or(Ok(()), |old| self.set_aside(to, name, &old, &new));
                 set_aside
                     .and_then(|()| to.rename(TEMPORARY, to, name))
@@ -98,6 +102,11 @@ impl<'a> Pusher<'a> {
         {
             let _ = fs::lsetxattr(to.path_of(name), STAMP, &digest, XattrFlags::empty());
         }
+        Ok(())
+    }
+
+    fn push_attributes(&mut self, model: &Entry, to: &Directory) -> io::Result<()> {
+        self.has_written |= self.overwrite && self.copier.attributes.give(model, to, model.name)?;
         Ok(())
     }
 

@@ -25,7 +25,7 @@ fn a_copy_keeps_links_holes_modes_and_times_and_replaces_leftovers() {
         "mkdir -p from/d to/.slotinit-new/old; cd from; echo x > a; ln a d/b; ln -s /a l; mkfifo p",
     );
     run(&scratch, "cd from; truncate -s 9M hole; chmod 4750 a; chmod 1777 d; touch -hd @1000.5 * .");
-    Copier::new().prepare(&open(&scratch, "from"), c".", &open(&scratch, "to")).unwrap();
+    Copier::new().prepare((&open(&scratch, "from")).into(), c".", &open(&scratch, "to")).unwrap();
     let listing = |top| {
         run(&scratch, &format!("cd {top}; find . -printf '%p %M %n %T@ %l\\n' | sort; cat a hole | cksum"))
     };
@@ -37,7 +37,8 @@ fn a_copy_keeps_links_holes_modes_and_times_and_replaces_leftovers() {
 fn a_copy_past_the_depth_limit_leaves_nothing_and_removal_has_no_limit() {
     let scratch = Scratch::new();
     run(&scratch, &format!("mkdir -p to from/{}", "d/".repeat(1500)));
-    let refusal = Copier::new().prepare(&open(&scratch, "from"), c".", &open(&scratch, "to")).unwrap_err();
+    let refusal =
+        Copier::new().prepare((&open(&scratch, "from")).into(), c".", &open(&scratch, "to")).unwrap_err();
     assert_eq!(refusal.to_string(), "directories are nested more than 256 deep");
     remove(&open(&scratch, "."), c"from").unwrap();
     assert_eq!(run(&scratch, "find ."), ".\n./to\n");
@@ -71,4 +72,34 @@ fn a_push_respects_sync_missing_and_nested_paths() {
     run(&scratch, "echo a > data/shared/app/old");
     push(&scratch, false, &["/shared/app/nested".into()]);
     assert_eq!(files(&scratch, "data"), "shared/app/new:1 shared/app/old:a");
+}
+
+#[test]
+fn of_two_sources_the_first_gives_each_path_that_it_has() {
+    let scratch = Scratch::new();
+    run(&scratch, "mkdir -p to first/both first/kind below/both/deep below/file; chmod 700 first/both");
+    run(&scratch, "echo 1 | tee first/both/same first/file first/kind/own");
+    run(&scratch, "cd below; echo 2 | tee both/same both/deep/new file/hidden kind");
+    let (first, below) = (open(&scratch, "first"), open(&scratch, "below"));
+    Copier::new()
+        .prepare(Sources { first: &first, below: Some(&below) }, c".", &open(&scratch, "to"))
+        .unwrap();
+    assert_eq!(files(&scratch, "to/.slotinit-new"), "both/deep/new:2 both/same:1 file:1 kind/own:1");
+    assert_eq!(run(&scratch, "stat -c %a to/.slotinit-new/both"), "700\n");
+}
+
+#[test]
+fn a_push_restores_modes_unless_it_syncs_only_what_is_missing() {
+    let scratch = Scratch::new();
+    run(
+        &scratch,
+        "mkdir -p image/d data/shared/app; echo 1 > image/d/key; chmod 600 image/d/key; chmod 750 image image/d",
+    );
+    push(&scratch, true, &[]);
+    let modes = || run(&scratch, "cd data/shared/app; stat -c %a . d d/key | xargs");
+    run(&scratch, "chmod -R 777 data/shared/app");
+    assert!(!push(&scratch, false, &[]));
+    assert_eq!(modes(), "777 777 777\n");
+    assert!(push(&scratch, true, &[]) && !push(&scratch, true, &[]));
+    assert_eq!(modes(), "750 750 600\n");
 }

@@ -1,0 +1,2 @@
+#!/bin/sh
+# Stands in for the script that protects the partition table of an eMMC.

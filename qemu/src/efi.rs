@@ -6,7 +6,7 @@ use crate::{Arch, Boot, Drive, Image, Initramfs, Kernel, Text, Tree, Vm, host};
 
 impl Kernel {
     /// For a boot that unpacks the kernel itself: this one takes a fraction of the others' time.
-    pub const PACKED: Self = Self::Linux6_12;
+    pub const PACKED: Self = Self::Recent;
 }
 
 fn systemd_boot(file: &str) -> PathBuf {

@@ -71,7 +71,7 @@ pub fn slotctl() -> PathBuf {
 
 /// A directory with `image`, `vmlinuz` and `modules`.
 pub fn kernel(kernel: Kernel) -> PathBuf {
-    script("fetch", &["kernel", kernel.arch().name(), kernel.package()]).into()
+    script("fetch", kernel.recipe()).into()
 }
 
 /// A directory with the files of these Debian packages, and not of their dependencies.

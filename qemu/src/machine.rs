@@ -12,13 +12,22 @@ pub enum Arch {
 }
 
 /// Debian's own builds, in which nearly every driver is a module.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kernel {
-    /// Its modules are compressed.
-    Linux6_12,
-    #[default]
+    /// 6.12, or with `NEWEST_KERNEL` set the latest of Debian's backports. Its modules are compressed.
+    Recent,
     Linux6_1,
     Aarch64,
+}
+
+fn wants_newest() -> bool {
+    std::env::var_os("NEWEST_KERNEL").is_some()
+}
+
+impl Default for Kernel {
+    fn default() -> Self {
+        if wants_newest() { Self::Recent } else { Self::Linux6_1 }
+    }
 }
 
 impl Kernel {
@@ -26,11 +35,15 @@ impl Kernel {
         if self == Self::Aarch64 { Arch::Aarch64 } else { Arch::X86_64 }
     }
 
-    pub(crate) fn package(self) -> &'static str {
+    /// For `scripts/fetch`.
+    pub(crate) fn recipe(self) -> &'static [&'static str] {
         match self {
-            Self::Linux6_12 => "linux-image-6.12-amd64",
-            Self::Linux6_1 => "linux-image-amd64",
-            Self::Aarch64 => "linux-image-6.12-arm64",
+            Self::Recent if wants_newest() => {
+                &["--suite", "trixie-backports", "kernel", "x86_64", "linux-image-amd64"]
+            }
+            Self::Recent => &["kernel", "x86_64", "linux-image-6.12-amd64"],
+            Self::Linux6_1 => &["kernel", "x86_64", "linux-image-amd64"],
+            Self::Aarch64 => &["kernel", "aarch64", "linux-image-6.12-arm64"],
         }
     }
 

@@ -22,7 +22,7 @@ usage() { sed -n '2,/^$/s/^# \?//p' "scripts/${0##*/}"; }
 # The recipe runs once, in that directory; a change to its text or arguments makes a new one.
 cached() {
     local key entry
-    key=$({ declare -f "$1"; echo "$@"; } | sha256sum)
+    key=$({ declare -f "$1"; echo "$@" ${suite:+"$suite"}; } | sha256sum)
     entry=$cache/$1-${key:0:12}
     mkdir -p "$cache"
     (

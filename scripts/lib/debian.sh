@@ -34,22 +34,36 @@ debian_arch() {
 
 # private_apt ARCH COMMAND...: runs apt-get or apt-cache with package lists of our own, which needs
 # no root and leaves the host's architectures alone. Lists are renewed hourly, as versions rotate.
+# With $suite set, the packages are that suite's, from the mirror that serves the host its own.
 private_apt() {
     local arch state options
     is_debian_12 || die "kernels and roots come from Debian 12's apt sources: run this in a Debian 12 container"
     arch=$(debian_arch "$1")
-    state=${cache:?}/apt-$arch
+    state=${cache:?}/apt-$arch${suite:+-$suite}
     options=(-qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Dir::State::status=/dev/null
         -o "APT::Architecture=$arch" -o "APT::Architectures=$arch" -o Debug::NoLocking=1
         -o "APT::Sandbox::User=$(id -un)")
+    [[ -z ${suite-} ]] || options+=(-o "Dir::Etc::SourceList=$state/sources.list" -o Dir::Etc::SourceParts=-)
     mkdir -p "$state/lists/partial" "$state/archives/partial"
     (
         flock 9
         [[ $(find "$state" -maxdepth 1 -name updated -mmin -60) ]] && exit
+        [[ -z ${suite-} ]] || sources_of_suite "$1" >"$state/sources.list"
         apt-get "${options[@]}" update >&2
         touch "$state/updated"
     ) 9>"$state/lock"
-    "$2" "${options[@]}" "${@:3}"
+    "$2" "${options[@]}" ${suite:+-t "$suite"} "${@:3}"
+}
+
+# Backports need their release beside them.
+sources_of_suite() {
+    local mirror name
+    # shellcheck disable=SC2016 # apt expands this
+    mirror=$(suite='' private_apt "$1" apt-get indextargets --format '$(REPO_URI)' \
+        'Origin: Debian' 'Release: bookworm' 'Created-By: Packages' | sed -n 1p)
+    for name in "${suite%-backports}" "$suite"; do
+        echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $name main"
+    done | uniq
 }
 
 unpack_downloads() {
@@ -77,14 +91,16 @@ programs() {
 
 # Recipe. kernel ARCH META-PACKAGE: `image`, which QEMU starts quickest, `vmlinuz` and `modules`.
 kernel() {
-    local package release offset
-    package=$(private_apt "$1" apt-cache depends "$2" | awk '$1 == "Depends:" { print $2 }')
-    release=${package#linux-image-}
-    packages "$1" "$package"
+    local parts release offset
+    release=$(private_apt "$1" apt-cache depends "$2" | sed -n 's/^ *Depends: linux-image-//p')
+    # Later kernels come in several packages.
+    mapfile -t parts < <(private_apt "$1" apt-cache depends "linux-image-$release" |
+        awk '$1 == "Depends:" && $2 ~ /^linux-(base|binary|modules)-[0-9]/ { print $2 }')
+    packages "$1" "linux-image-$release" "${parts[@]}"
     [[ -d lib ]] || ln -s usr/lib lib
     depmod -b . "$release"
     ln -s "lib/modules/$release" modules
-    ln -s "boot/vmlinuz-$release" vmlinuz
+    if [[ -f modules/vmlinuz ]]; then ln -s modules/vmlinuz .; else ln -s "boot/vmlinuz-$release" vmlinuz; fi
     if [[ $1 == x86_64 ]]; then
         # Decompressing is slow under emulation. The boot header says where the payload starts.
         offset=$((($(od -An -tu1 -j497 -N1 vmlinuz) + 1) * 512 + $(od -An -tu4 -j584 -N4 vmlinuz)))

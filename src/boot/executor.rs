@@ -3,9 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::devices::loader::Loader;
-use super::devices::monitor::Monitor;
-use super::process::{shell, watchdog};
+use super::devices::catalogue::{self, Catalogue};
+use super::devices::client::Devices;
+use super::process::{shell, supervisor, watchdog};
 use super::root::stage::{self, Staging};
 use super::root::{machine_id, runtime, tree};
 use super::volumes::mapper::{self, Mapper};
@@ -22,48 +22,32 @@ use crate::volume::BlockDevice;
 
 pub struct Executor<'a> {
     settings: &'a Settings,
-    pub loader: Loader<'a>,
-    monitor: Monitor,
+    devices: &'a mut Devices,
     mapper: Mapper,
     staging: Staging,
-    /// The timeout to set, until the watchdog has appeared.
-    unarmed_watchdog: Option<u32>,
 }
 
 impl<'a> Executor<'a> {
-    pub fn new(settings: &'a Settings) -> Result<Self> {
-        watchdog::allow(watchdog::STEP);
-        let unarmed_watchdog = settings.watchdog.filter(|&seconds| !watchdog::arm(seconds));
-        let loader = Loader::new(settings);
-        settings.modules.load.chunks(1).for_each(|module| loader.load(module));
-        let monitor = Monitor::new(&loader)?;
-        Ok(Self {
-            settings,
-            loader,
-            monitor,
-            mapper: Mapper::default(),
-            staging: Staging::new()?,
-            unarmed_watchdog,
-        })
+    pub fn new(settings: &'a Settings, devices: &'a mut Devices) -> Result<Self> {
+        Ok(Self { settings, devices, mapper: Mapper::default(), staging: Staging::new()? })
     }
 
     /// Lets go of every device and key, and adds what only we know to the sequence's error.
-    pub fn finish<T>(mut self, outcome: Result<T>) -> Result<T> {
-        if outcome.is_ok() {
-            self.loader.finish_all();
-            self.arm_watchdog();
-            if self.unarmed_watchdog.is_some() {
-                log::warn!("watchdog is set, but there is no /dev/watchdog0: pack its driver with --module");
-            }
-        }
-        outcome.map_err(|error| match self.loader.mismatch {
+    pub fn finish<T>(self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect(|_| self.devices.stop()).map_err(|error| match catalogue::mismatch() {
             Some(mismatch) => error.seen(mismatch).advice("build the initramfs with this kernel's modules"),
             None => error,
         })
     }
 
-    fn arm_watchdog(&mut self) {
-        self.unarmed_watchdog = self.unarmed_watchdog.filter(|&seconds| !watchdog::arm(seconds));
+    /// Adds to the failure of an action what its `drivers` may have to do with it.
+    fn blame(&self, error: Error, drivers: &[String]) -> Error {
+        let catalogue = Catalogue::read(self.settings);
+        match drivers.iter().find(|driver| !catalogue.has(driver)) {
+            Some(driver) => error.or_advice(&packing_advice(driver, &self.settings.modules)),
+            None if drivers.is_empty() => error,
+            None => error.or_advice("the kernel's own message, before this one, says more"),
+        }
     }
 
     fn dispatch(&mut self, action: &Action) -> Result<()> {
@@ -77,6 +61,8 @@ impl<'a> Executor<'a> {
             Action::Extend { name, size } => self.mapper.extend(name, *size),
             #[cfg(feature = "luks")]
             Action::Unlock(unlock) => super::volumes::unlock::open(unlock, &mut self.mapper),
+            #[cfg(feature = "ubi")]
+            Action::FlashBlockDevice { volume } => super::devices::flash::make_block_device(volume),
             Action::Protect { device } => block::protect(device),
             Action::WriteProtect { disk, size } => emmc::write_protect(disk, *size),
             Action::Patch { device, patches } => block::patch(device, patches),
@@ -110,34 +96,33 @@ impl<'a> Executor<'a> {
 
 impl Machine for Executor<'_> {
     fn new_disks(&mut self) -> Vec<BlockDevice> {
-        let disks = self.monitor.new_disks(&self.loader);
-        self.arm_watchdog();
+        supervisor::begin("look at the disks");
+        let disks = self.devices.new_disks();
+        watchdog::feed();
         disks
     }
 
-    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
-        self.monitor.wait(missing, has_deadline.then_some(self.settings.timeout), &self.loader)
+    fn wait(&mut self, missing: Error, limit: Option<u32>) -> Result<()> {
+        self.devices.wait(missing, limit)
     }
 
     fn linger_for(&mut self, disk: &str) -> bool {
-        self.monitor.linger_for(disk)
+        self.devices.linger_for(disk)
     }
 
-    fn begin(&mut self, _: &Step) {}
+    fn begin(&mut self, step: &Step) {
+        supervisor::begin(&step.name);
+    }
 
     fn perform(&mut self, action: &Action) -> Result<()> {
-        watchdog::allow(watchdog::STEP);
+        supervisor::allow(supervisor::STEP);
         let drivers = action.drivers();
-        self.loader.load(&[drivers.as_slice(), &action.helpers()].concat());
-        self.dispatch(action).map_err(|error| match drivers.iter().find(|driver| !self.loader.has(driver)) {
-            Some(driver) => error.or_advice(&packing_advice(driver)),
-            None if drivers.is_empty() => error,
-            None => error.or_advice("the kernel's own message, before this one, says more"),
-        })
+        self.devices.load(&[drivers.as_slice(), &action.helpers()].concat());
+        self.dispatch(action).map_err(|error| self.blame(error, &drivers))
     }
 
     fn expect(&mut self, modules: &[String]) {
-        self.loader.start(modules);
+        self.devices.expect(modules);
     }
 
     #[cfg(feature = "luks")]
@@ -152,9 +137,7 @@ impl Machine for Executor<'_> {
     fn reach(&mut self, stage: Stage) {
         if stage == Stage::Disk && self.settings.delay > 0 {
             log::info!("waiting {} s, as rootdelay asks", self.settings.delay);
-            self.loader.finish_all();
-            self.arm_watchdog();
-            watchdog::allow(self.settings.delay.saturating_add(watchdog::STEP));
+            supervisor::allow_wait(Some(self.settings.delay));
             std::thread::sleep(Duration::from_secs(self.settings.delay.into()));
         }
         if self.settings.breaks.contains(&stage) && !self.settings.locked {

@@ -14,14 +14,19 @@ use crate::sequence::Sequence;
 use crate::settings::Settings;
 use crate::sys::clock;
 use crate::sys::entry::CList;
-use devices::firmware;
+use devices::client::Devices;
+use devices::{firmware, modprobe};
 use executor::Executor;
 use process::inherited::Inherited;
-use process::{api_mounts, failure, handover, logging, usage};
+use process::{api_mounts, failure, handover, logging, supervisor, usage};
 
-/// Boots the machine and never returns. In any process but PID 1 it only prints, and gives an exit code.
+/// Boots the machine and never returns. In any process but PID 1 it gives an exit code.
 pub fn main(argv: CList, envp: CList) -> u8 {
     let inherited = Inherited { arguments: argv.strings(), environment: envp.strings() };
+    logging::start();
+    if modprobe::is_meant(&inherited.arguments) {
+        return read_settings().map_or(1, |(settings, _)| modprobe::run(settings, &inherited.arguments));
+    }
     if !rustix::process::getpid().is_init() {
         return usage::print(&inherited.arguments);
     }
@@ -30,24 +35,32 @@ pub fn main(argv: CList, envp: CList) -> u8 {
     failure::fail(&error, Some(&inherited))
 }
 
+/// With the outcome of reading them. They last as long as the process, whose threads share them.
+fn read_settings() -> Result<(&'static Settings, Result<()>)> {
+    let cmdline = std::fs::read("/proc/cmdline").context("cannot read /proc/cmdline")?;
+    let (settings, outcome) = Settings::read(&cmdline, &Directory("/".into()));
+    logging::configure(&settings);
+    Ok((Box::leak(Box::new(settings)), outcome))
+}
+
 fn boot(inherited: &Inherited) -> Result<Infallible> {
     let started = clock::uptime();
     api_mounts::mount_all()?;
+    let (settings, outcome) = read_settings()?;
+    settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    failure::configure(settings);
 
-    let initramfs = Directory("/".into());
-    let cmdline = std::fs::read("/proc/cmdline").context("cannot read /proc/cmdline")?;
-    let (settings, outcome) = Settings::read(&cmdline, &initramfs);
-    logging::configure(&settings);
-    failure::configure(&settings);
+    // It outlasts any failure, whose shell needs a keyboard. It must come before the first thread.
+    let devices = Box::leak(Box::new(Devices::start(settings)?));
+    supervisor::start(settings.watchdog, failure::mode());
     outcome?;
 
-    let mut executor = Executor::new(&settings)?;
-    let firmware = firmware::read(&executor.loader);
-    let mut sequence = Sequence::new(&mut executor, &settings, &firmware, &initramfs);
-    let (programs, mut report) = (sequence.run(), sequence.report);
+    let (firmware, initramfs) = (firmware::read(devices), Directory("/".into()));
+    let mut executor = Executor::new(settings, devices)?;
+    let mut sequence = Sequence::new(&mut executor, settings, &firmware, &initramfs);
+    let (programs, report) = (sequence.run(), sequence.report);
     drop(sequence.disks);
     let programs = executor.finish(programs)?;
 
-    report.warnings = logging::take_warnings();
-    handover::start(&programs, &report, started, &settings, inherited)
+    handover::start(&programs, report, started, settings, inherited)
 }

@@ -42,6 +42,16 @@ impl<'a> Index<'a> {
         }
     }
 
+    /// Adds the `alias` and `softdep` lines of modprobe.d.
+    pub fn add_rules(&mut self, rules: &'a str) {
+        self.aliases.extend(directives(rules, "alias "));
+        self.softdeps.extend(directives(rules, "softdep "));
+    }
+
+    pub fn forget_aliases(&mut self, is_meant: &dyn Fn(&str) -> bool) {
+        self.aliases.retain(|(_, module)| !is_meant(module));
+    }
+
     /// Forgets the algorithms of modules that are for other processors than the one with this
     /// modalias. Such a module refuses to start, but only after a load that costs as much as any.
     pub fn keep_to_processor(&mut self, modalias: &str) {
@@ -156,6 +166,11 @@ pub fn directives<'a>(text: &'a str, keyword: &str) -> Vec<(&'a str, &'a str)> {
     text.lines().filter_map(|line| line.strip_prefix(keyword)?.trim_ascii().split_once(' ')).collect()
 }
 
+/// By the text of `modules.builtin`. `None` where there is none.
+pub fn is_built_in(list: &str, module: &str) -> Option<bool> {
+    (!list.is_empty()).then(|| list.lines().any(|path| same_name(name_of(path), module)))
+}
+
 /// `dm-mod` for `kernel/drivers/md/dm-mod.ko.xz`.
 pub fn name_of(path: &str) -> &str {
     let file = path.rsplit_once('/').map_or(path, |(_, file)| file);
@@ -214,8 +229,8 @@ fn after_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     }
 }
 
-/// The `crypto-*` aliases that dm-crypt needs for a cipher. The kernel would ask modprobe for them,
-/// and an initramfs has none.
+/// The `crypto-*` aliases that dm-crypt needs for a cipher. The kernel would ask for them itself,
+/// but one by one.
 ///
 /// First comes the whole construction, such as `crypto-xts(aes)`, which accelerated drivers announce;
 /// then its parts. An alias without a provider is normal: it is built in, or has no such driver.

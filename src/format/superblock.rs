@@ -20,6 +20,7 @@ pub enum Kind {
     Btrfs,
     Xfs,
     F2fs,
+    Ubifs,
     Luks,
     Lvm,
     Verity,
@@ -36,6 +37,7 @@ impl Kind {
             Self::Btrfs => "btrfs",
             Self::Xfs => "xfs",
             Self::F2fs => "f2fs",
+            Self::Ubifs => "ubifs",
             Self::Luks => "LUKS",
             Self::Lvm => "LVM",
             Self::Verity => "verity",
@@ -82,6 +84,7 @@ pub fn probe(volume: &Reader) -> Result<Option<Superblock>> {
         .or_else(|| squashfs(&head))
         .or_else(|| erofs(second))
         .or_else(|| by_magic_alone(&head))
+        .or_else(|| ubifs(&head))
         .or_else(|| xfs(&head))
         .or_else(|| f2fs(second))
         .or_else(|| ext4(second))
@@ -138,6 +141,15 @@ fn by_magic_alone(head: &[u8]) -> Option<Superblock> {
 fn xfs(head: &[u8]) -> Option<Superblock> {
     head.starts_with(b"XFSB")
         .then(|| Superblock::new(Kind::Xfs, hex::uuid(&head.array(32)), head.text(108, 12)))
+}
+
+fn ubifs(head: &[u8]) -> Option<Superblock> {
+    const SUPERBLOCK_NODE: u8 = 6;
+    let uuid = head.array(108);
+    (head.le32(0) == 0x0610_1831 && head.byte(20) == SUPERBLOCK_NODE).then(|| Superblock {
+        fingerprint: uuid.into(),
+        ..Superblock::new(Kind::Ubifs, hex::uuid(&uuid), String::new())
+    })
 }
 
 fn f2fs(block: &[u8]) -> Option<Superblock> {

@@ -2,9 +2,10 @@
 
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
 
 use crate::format::reader::{Reader, Source};
-use crate::volume::BlockDevice;
+use crate::volume::{BlockDevice, NoKernel};
 
 /// Zeros, but for what has been written.
 #[derive(Clone)]
@@ -28,8 +29,7 @@ impl Sparse {
     }
 
     pub fn disk(&self) -> BlockDevice {
-        let (name, reader) = ("vda".into(), self.reader());
-        BlockDevice { name, bus_path: String::new(), sector_size: 512, reader, number_of: |_| None }
+        BlockDevice::new("vda", String::new(), 512, self.reader(), Rc::new(NoKernel))
     }
 }
 

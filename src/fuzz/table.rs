@@ -33,7 +33,8 @@ pub fn table(input: &[u8]) {
 fn with_checksums(input: &[u8], sector_size: u32) -> Vec<u8> {
     let mut image = input.to_vec();
     for start in (0..input.len().saturating_sub(92)).step_by(sector_size as usize) {
-        let header = &mut image[start..][..92];
+        let size = (input.le32(start + 12) as usize).clamp(92, input.len() - start);
+        let header = &mut image[start..][..size];
         if header.starts_with(b"EFI PART") {
             let entries = input.get(header.le64(72).saturating_mul(sector_size.into()) as usize..);
             let entries = entries.and_then(|rest| rest.get(..header.le32(80) as usize * 128));

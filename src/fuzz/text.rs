@@ -87,7 +87,7 @@ pub fn image(input: &[u8]) {
 /// What puts `/` together, where `image` is the initramfs too.
 fn actions(layout: Layout, image: &Archive) -> Vec<Action> {
     let settings = &Settings::load(format!("ostree={DEPLOYMENT}").as_bytes(), &Archive::default()).unwrap();
-    let disk = &Disk::new(Sparse::new(0).disk());
+    let disk = &Disk::new(Sparse::new(0).disk(), settings);
     let volume = disk.volumes[0].clone();
     let root = &Root { layout, volume, slot: None, name: None, why: String::new(), verified: None };
     let mounted = Mounted { settings, root, disk, image, initramfs: image, store: Base::Data };

@@ -109,7 +109,7 @@ pub fn lvm(input: &[u8]) {
     accepted(PhysicalVolume::read(&disk.reader()));
 
     let mut disks = Disks::default();
-    disks.add(disk.disk());
+    disks.add(disk.disk(), &crate::settings::Settings::default());
     // A volume that holds its own label must not be found again inside itself for ever.
     assert!((0..4).any(|_| !disks.add_logical_volumes()));
     for volume in &disks.0[0].volumes {

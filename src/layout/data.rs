@@ -85,7 +85,10 @@ pub fn plan(
     let block_size = match found {
         // Formatted at its present size, so that the mark is still in its place after a power cut.
         None => {
-            plan.push(formatting(settings, volume, convention, initramfs)?);
+            expect_leave_to_format(settings, volume)?;
+            // The kernel makes UBIFS when it mounts an empty volume.
+            let formatting = (!volume.is_for_ubifs()).then(|| formatting(volume, convention, initramfs));
+            plan.extend(formatting.transpose()?);
             Some(4096)
         }
         Some(found) => {
@@ -106,7 +109,8 @@ pub fn plan(
         plan.push(Step::new("grow the data file system", "grow = yes", vec![action]).or_warn());
     }
 
-    let kind = found.map_or(superblock::Kind::Ext4, |found| found.kind);
+    let made = if volume.is_for_ubifs() { superblock::Kind::Ubifs } else { superblock::Kind::Ext4 };
+    let kind = found.map_or(made, |found| found.kind);
     let options = if kind == superblock::Kind::Ext4 { "commit=60,errors=remount-ro" } else { "" };
     let mount = Mount::new(
         &volume.path,
@@ -122,13 +126,8 @@ pub fn plan(
     Ok(plan)
 }
 
-fn formatting(
-    settings: &Settings,
-    volume: &Volume,
-    convention: &Convention,
-    initramfs: &dyn Files,
-) -> Result<Step> {
-    let (name, device) = (volume.name(), || volume.path.clone());
+fn expect_leave_to_format(settings: &Settings, volume: &Volume) -> Result<()> {
+    let name = volume.name();
     if !blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)? {
         return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
             .advice("recover it with e2fsck -b, or wipe it if it holds nothing of value"));
@@ -138,6 +137,11 @@ fn formatting(
             error!(Invalid, "{name} is blank").advice("make a file system on it, or set format = yes")
         );
     }
+    Ok(())
+}
+
+fn formatting(volume: &Volume, convention: &Convention, initramfs: &dyn Files) -> Result<Step> {
+    let (name, device) = (volume.name(), || volume.path.clone());
     let program = packed(initramfs, &["mkfs.ext4", "mke2fs"]).ok_or_else(|| {
         error!(Invalid, "{name} is blank, and the initramfs has no mke2fs")
             .advice("pack it with --add-program /sbin/mke2fs")

@@ -55,7 +55,9 @@ pub fn plan(
 
     let mut opening = volume.activation();
     // Even a read-only mount would replay ext4's journal and free its orphans.
-    opening.extend(is_immutable.then(|| Action::Protect { device: volume.path.clone() }));
+    opening.extend(
+        (is_immutable && !volume.is_for_ubifs()).then(|| Action::Protect { device: volume.path.clone() }),
+    );
     let mut plan = Vec::from_iter(missing_partitions(disk));
     plan.push(Step::new(format!("open {}", root.title()), &root.why, opening));
     if let Some(verified) = &root.verified {
@@ -111,22 +113,30 @@ fn types(settings: &Settings, root: &Root, found: Option<&Superblock>) -> Result
     Ok(vec![kind.name().into()])
 }
 
-/// The kernel makes no partitions from a backup GPT, and the real system needs all of them.
-fn missing_partitions(disk: &Disk) -> Option<Step> {
-    let mut damaged = None;
+/// The kernel makes no partitions from a backup GPT or a table that it rejects, and the real system
+/// needs all of them.
+pub fn missing_partitions(disk: &Disk) -> Option<Step> {
+    let mut why = None;
     for holder in &disk.volumes {
-        if let Some(part) = holder.table.iter().flatten().find_map(|table| table.damage()) {
-            log::warn!(
-                "{}: the primary GPT {part} is damaged; using the backup (repair it with sgdisk)",
-                holder.name()
-            );
-            damaged = damaged.or(holder.mapping_name().is_none().then_some(part));
+        let Ok(Some(table)) = &holder.table else { continue };
+        let (name, is_whole_disk) = (holder.name(), holder.mapping_name().is_none());
+        if let Some(part) = table.damage() {
+            log::warn!("{name}: the primary GPT {part} is damaged; using the backup (repair it with sgdisk)");
+            why = why.or(is_whole_disk.then(|| format!("the primary GPT {part} is damaged")));
+        } else if is_whole_disk
+            && !table.partitions.is_empty()
+            && disk.device.kernel.partition_numbers().is_some_and(|numbers| numbers.is_empty())
+        {
+            let rejected = format!("the kernel rejects the {} of {name}", table.scheme());
+            log::warn!("{rejected}; adding its partitions (check it with fdisk -l)");
+            why = Some(rejected);
         }
     }
-    let why = format!("the primary GPT {} is damaged", damaged?);
     let on_disk = disk.volumes.iter().filter(|volume| volume.mapping_name().is_none());
+    // One that lies past the end of the disk must not cost the others.
+    let whole = on_disk.filter(|volume| volume.reader.size() > 0);
     Some(
-        Step::new("add the partitions", why, on_disk.flat_map(|volume| volume.activation()).collect())
+        Step::new("add the partitions", why?, whole.flat_map(|volume| volume.activation()).collect())
             .or_warn(),
     )
 }

@@ -33,13 +33,10 @@ fn reads(count: usize) -> Vec<usize> {
     for (index, counter) in counters.iter().enumerate() {
         let (name, reader) =
             (format!("disk{index}"), Reader::new(Counting(Rc::clone(counter)), (5 * MIB).into()));
-        disks.add(BlockDevice {
-            name,
-            bus_path: String::new(),
-            sector_size: 512,
-            reader,
-            number_of: |_| None,
-        });
+        disks.add(
+            BlockDevice::new(&name, String::new(), 512, reader, Rc::new(crate::volume::NoKernel)),
+            &settings,
+        );
         let search = Search { settings: &settings, firmware: &Firmware::default(), disks: &disks };
         assert!(search.by_name_or_slot().is_err());
         #[cfg(feature = "lvm")]

@@ -52,6 +52,8 @@ impl Display for Action {
                     unlock.device, unlock.luks.name, unlock.header.segment.cipher
                 )
             }
+            #[cfg(feature = "ubi")]
+            Self::FlashBlockDevice { volume } => write!(f, "make a block device of {volume}"),
             Self::Protect { device } => write!(f, "make {device} read-only"),
             Self::WriteProtect { disk, size } => write!(f, "write-protect the first {size} bytes of {disk}"),
             Self::Patch { device, .. } => write!(f, "write to {device}"),

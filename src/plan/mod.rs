@@ -5,7 +5,7 @@ mod modules;
 
 #[cfg(feature = "ctl")]
 pub use modules::module_name;
-pub use modules::{NO_DRIVER, NO_MAPPER, packing_advice, refused_table};
+pub use modules::{NO_DRIVER, NO_MAPPER, packing_advice, refused_table, unloadable};
 pub use rustix::mount::MountFlags;
 
 use crate::error::Error;
@@ -61,6 +61,11 @@ pub enum Action {
     },
     #[cfg(feature = "luks")]
     Unlock(Box<Unlock>),
+    /// Gives a UBI volume the block device that any file system but UBIFS needs.
+    #[cfg(feature = "ubi")]
+    FlashBlockDevice {
+        volume: String,
+    },
     /// Has the kernel refuse writes to a device until the next boot.
     Protect {
         device: String,

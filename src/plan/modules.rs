@@ -1,6 +1,7 @@
 //! The kernel modules that an action uses, and the words for their absence.
 
 use super::{Action, Mapping};
+use crate::settings::Modules;
 
 pub const NO_DRIVER: &str = "the kernel has no driver for it";
 pub const NO_MAPPER: &str = "the kernel has no device mapper";
@@ -21,7 +22,7 @@ impl Action {
         }
     }
 
-    /// What those drivers would ask modprobe for, which an initramfs lacks. Some may not exist.
+    /// What those drivers would ask modprobe for. Loading them side by side is quicker. Some may not exist.
     pub fn helpers(&self) -> Vec<String> {
         match self {
             Self::Map(mapping) | Self::TryVerity(mapping) if mapping.target == "verity" => {
@@ -48,9 +49,22 @@ pub fn module_name(driver: &str) -> &str {
 }
 
 /// For an action that fails, and whose `driver` is not in the initramfs.
-pub fn packing_advice(driver: &str) -> String {
-    let module = module_name(driver);
-    format!("unless the kernel has it built in, pack the driver with slotctl build --module {module}")
+pub fn packing_advice(driver: &str, modules: &Modules) -> String {
+    match module_name(driver) {
+        module if modules.is_blacklisted(module) => format!("take {module} off the blacklist"),
+        module => {
+            format!("unless the kernel has it built in, pack the driver with slotctl build --module {module}")
+        }
+    }
+}
+
+/// Why a module that a setting names is not loaded. It `is_there` unless it is sure to be absent.
+pub fn unloadable(module: &str, modules: &Modules, is_there: bool) -> Option<String> {
+    match (modules.is_blacklisted(module), is_there) {
+        (true, _) => Some(format!("not loading {module}: it is on the blacklist")),
+        (false, false) => Some(format!("cannot load {module}: pack it with slotctl build --module {module}")),
+        (false, true) => None,
+    }
 }
 
 /// All that the kernel tells us of a target that it lacks.

@@ -1,6 +1,7 @@
 //! The boot, from no disk to a root that is ready. The init runs it on the real machine and
 //! `slotctl explain` on images, so the two cannot come to different conclusions.
 
+mod patience;
 mod perform;
 pub mod report;
 mod search;
@@ -19,14 +20,18 @@ use crate::plan::{Action, Base, Step};
 use crate::settings::{DataDevice, Layout, Settings, Stage};
 use crate::volume::Firmware;
 use crate::volume::vault::Vault;
-use crate::volume::{BlockDevice, Disks, Volume, write_protection};
+use crate::volume::{BlockDevice, Disks, Volume, slot, write_protection};
 
 /// What the sequence acts on.
 pub trait Machine {
     /// The disks that have appeared since the last call.
     fn new_disks(&mut self) -> Vec<BlockDevice>;
-    /// Returns once there may be new disks. At the deadline, if there is one, `missing` is the error.
-    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()>;
+    /// Returns once there may be new disks. After `limit` seconds in all, `missing` is the error.
+    fn wait(&mut self, missing: Error, limit: Option<u32>) -> Result<()>;
+    /// The error to give for a device that the kernel has not made. Images cannot show every kind.
+    fn confirm_missing(&mut self, missing: Error) -> Error {
+        missing
+    }
     /// Gives a disk a moment to appear, where its controller is still looking. False if none has come.
     fn linger_for(&mut self, _disk: &str) -> bool {
         false
@@ -97,6 +102,10 @@ impl<'a> Sequence<'a> {
         let verified = if root.verified.is_some() { ", verified" } else { "" };
         log::info!("booting {}, layout {}{verified}: {}", root.title(), root.layout.name(), root.why);
         self.report.describe(self.settings, root, rules);
+        slot::missing_parts(self.disks.holding(&root.volume)?, self.settings)
+            .iter()
+            .filter(|_| root.slot.is_some())
+            .for_each(|line| log::warn!("{line}"));
         let plan = layout::image::plan(
             self.settings,
             root,
@@ -135,9 +144,12 @@ impl<'a> Sequence<'a> {
             return Ok((None, Base::Ram));
         };
         let found = self.find_data(root, convention);
-        let plan = found
-            .clone()
-            .and_then(|volume| layout::data::plan(self.settings, &volume, convention, self.initramfs));
+        let plan = found.clone().and_then(|volume| {
+            let elsewhere = Some(self.disks.holding(&volume)?).filter(|disk| disk.name() != root.volume.disk);
+            let mut plan = Vec::from_iter(elsewhere.and_then(layout::image::missing_partitions));
+            plan.extend(layout::data::plan(self.settings, &volume, convention, self.initramfs)?);
+            Ok(plan)
+        });
         let store = match plan.and_then(|plan| self.perform(&plan)) {
             Ok(()) => Base::Data,
             Err(error) => self.degrade(error.about(&"no data partition")).map(|()| Base::Ram)?,

@@ -3,13 +3,13 @@
 
 use std::rc::Rc;
 
-use super::Sequence;
+use super::{Sequence, patience};
 use crate::error::{Error, Kind, Result};
 use crate::layout::data::{self, Convention};
 use crate::layout::{self, Root, Search};
-use crate::settings::{DataDevice, Layout, Luks};
+use crate::settings::{DataDevice, Device, Layout, Luks, Role, Settings};
 use crate::volume::vault::{self, Need};
-use crate::volume::{Disk, Volume, boot_disk};
+use crate::volume::{Disk, Volume, boot_disk, slot};
 
 impl<'a> Sequence<'a> {
     /// What the status calls the search for the root, among its steps.
@@ -21,6 +21,7 @@ impl<'a> Sequence<'a> {
         self.expect_drivers();
         loop {
             self.add_new_disks();
+            self.expect_kernels_mappings()?;
             if self.linger_for_favourite() {
                 continue;
             }
@@ -42,7 +43,8 @@ impl<'a> Sequence<'a> {
             };
             if !self.reveal_for_root()? {
                 self.vault.root_failure().map_or(Ok(()), Err)?;
-                self.machine.wait(missing, self.has_deadline())?;
+                self.expect_hope_for(&self.needed_for_root())?;
+                self.machine.wait(missing, self.limit_for_root())?;
             }
         }
     }
@@ -90,10 +92,43 @@ impl<'a> Sequence<'a> {
         Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
     }
 
-    /// A bare `rootwait` is for a slow disk. Once that is there, waiting for ever cures nothing.
-    fn has_deadline(&self) -> bool {
-        let is_there = |disk: &&Disk| boot_disk::is_ours(disk, self.settings);
-        !self.settings.wait_for_disk || self.search().candidates().unwrap_or_default().iter().any(is_there)
+    fn limit_for_root(&self) -> Option<u32> {
+        let is_named = |disk: &&Disk| boot_disk::is_named(disk, self.settings);
+        let is_there = self.search().candidates().unwrap_or_default().iter().any(is_named);
+        patience::for_root(self.settings, self.firmware, is_there)
+    }
+
+    /// The devices without which there is no root.
+    fn needed_for_root(&self) -> Vec<&'a Device> {
+        let Settings { slots, verity, .. } = self.settings;
+        let of_slot = slots.hint.as_ref().and_then(|hint| slots.configured(hint.slot, Role::System));
+        let root = slot::named_root(self.settings).or(of_slot);
+        root.into_iter().chain(&verity.hash_device).chain(&verity.fec_device).collect()
+    }
+
+    /// Fails where one of `devices` is not there, and never will be.
+    fn expect_hope_for(&mut self, devices: &[&Device]) -> Result<()> {
+        for device in
+            devices.iter().filter(|device| self.disks.0.iter().all(|disk| disk.matching(device).is_empty()))
+        {
+            if let Some(error) = patience::hopeless(device, self.settings, self.firmware) {
+                let error = self.disks.0.iter().fold(error, |error, disk| disk.describe(error));
+                return Err(self.machine.confirm_missing(error));
+            }
+        }
+        Ok(())
+    }
+
+    /// The table may be the root's verity, so a boot without it is no boot that was asked for.
+    fn expect_kernels_mappings(&mut self) -> Result<()> {
+        let is_asked = self.settings.word("dm_mod.create").is_some_and(|table| !table.is_empty());
+        if !is_asked || self.disks.0.iter().any(|disk| disk.name().starts_with("dm-")) {
+            return Ok(());
+        }
+        let error = error!(Missing, "the kernel has made no mapping of dm-mod.create=").advice(
+            "build CONFIG_DM_INIT and the disk's driver into the kernel; or take the word out, and use roothash= or crypttab",
+        );
+        Err(self.machine.confirm_missing(error))
     }
 
     /// A twin of the boot disk can still stop the boot until the data is mounted.
@@ -121,7 +156,10 @@ impl<'a> Sequence<'a> {
             if !matches!(self.settings.data.device, DataDevice::Named(_)) && !self.vault.awaits_data() {
                 return Err(missing);
             }
-            self.machine.wait(missing, true)?;
+            if let DataDevice::Named(device) = &self.settings.data.device {
+                self.expect_hope_for(&[device])?;
+            }
+            self.machine.wait(missing, Some(self.settings.timeout))?;
             self.add_new_disks();
         }
     }
@@ -141,7 +179,7 @@ impl<'a> Sequence<'a> {
     fn add_new_disks(&mut self) -> bool {
         let disks = self.machine.new_disks();
         let any = !disks.is_empty();
-        disks.into_iter().for_each(|disk| self.disks.add(disk));
+        disks.into_iter().for_each(|disk| self.disks.add(disk, self.settings));
         any
     }
 

@@ -7,7 +7,7 @@ use crate::format::{columns, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Device {
-    /// `/dev/vda4` or `/dev/mapper/NAME`.
+    /// `/dev/vda4`, `/dev/mapper/NAME`, `/dev/disk/by-id/...`, or the kernel's `ubi0:NAME` or `mtd:NAME`.
     Path(String),
     Number {
         major: u32,
@@ -36,6 +36,7 @@ impl Device {
     pub fn parse(text: &str) -> Result<Self> {
         let device = match (text.strip_prefix("/dev/"), text.split_once('=')) {
             (Some(path), _) => Self::from_path(path),
+            (None, _) if text.starts_with("ubi") || text.starts_with("mtd") => Self::from_flash(text),
             (None, Some((tag, value))) => Self::from_tag(tag, text::unquote(value)),
             (None, None) => Self::from_triplet(text).or_else(|| Self::from_number(text)),
         };
@@ -58,6 +59,13 @@ impl Device {
         Some(match *parts.as_slice() {
             _ if parts.contains(&"") => return None,
             ["disk", "by-slot", name] => Self::BySlot(name.into()),
+            ["disk", "by-id", name] if name.starts_with("dm-name-") => {
+                Self::Path(format!("/dev/mapper/{}", name.strip_prefix("dm-name-")?))
+            }
+            ["disk", "by-id" | "by-path", _] => Self::Path(format!("/dev/{path}")),
+            ["disk", "by-path", disk, "by-partnum", number] => {
+                Self::Path(format!("/dev/disk/by-path/{disk}{number}"))
+            }
             ["disk", directory, name] => {
                 Self::from_tag(directory.strip_prefix("by-")?, &columns::unescape(name, "\\x", 2, 16))?
             }
@@ -66,6 +74,41 @@ impl Device {
             [group, volume] => Self::logical_volume(group, volume),
             _ => return None,
         })
+    }
+
+    /// The forms that UBIFS and JFFS2 take, each in its one full spelling.
+    fn from_flash(text: &str) -> Option<Self> {
+        let (kind, rest) = text.split_at_checked(3)?;
+        let (numbers, name) = rest.split_once([':', '!']).unwrap_or((rest, ""));
+        let number = |text: &str| text.parse::<u32>().ok();
+        Some(Self::Path(match (kind, numbers.split_once('_'), name) {
+            ("mtd", None, "") => format!("/dev/mtdblock{}", number(rest)?),
+            ("mtd", None, _) if numbers.is_empty() => format!("mtd:{name}"),
+            ("ubi", None, "") => format!("/dev/ubi0_{}", number(rest)?),
+            ("ubi", None, _) => {
+                format!("ubi{}:{name}", if numbers.is_empty() { 0 } else { number(numbers)? })
+            }
+            ("ubi", Some((device, volume)), "") => format!("/dev/ubi{}_{}", number(device)?, number(volume)?),
+            _ => return None,
+        }))
+    }
+
+    pub fn path(&self) -> Option<&str> {
+        if let Self::Path(path) = self { Some(path) } else { None }
+    }
+
+    /// Whether this is the path of the disk with this name, or of any partition or volume that it could have.
+    pub fn is_on(&self, disk: &str) -> bool {
+        let path = self.path().map(|path| path.trim_start_matches("/dev/")).unwrap_or_default();
+        let is_number = |text: &str| text.parse::<u32>().is_ok();
+        match path.replace("ubiblock", "ubi").strip_prefix(disk) {
+            None => false,
+            Some(rest) if rest.is_empty() || rest.starts_with([':', '_']) => true,
+            Some(rest) if disk.ends_with(|c: char| c.is_ascii_digit()) => {
+                rest.strip_prefix('p').is_some_and(is_number)
+            }
+            Some(rest) => is_number(rest),
+        }
     }
 
     /// `/dev/GROUP/VOLUME`, by the name that LVM gives its mapping.
@@ -115,9 +158,13 @@ impl Device {
     }
 }
 
+pub fn is_on_ubi(path: &str) -> bool {
+    path.trim_start_matches("/dev/").starts_with("ubi")
+}
+
 fn not_a_device(text: &str) -> Error {
     error!(Invalid, "`{text}` names no device")
-        .advice("use /dev/NAME, /dev/VG/LV, MAJOR:MINOR, PARTLABEL=, PARTUUID=, UUID= or LABEL=")
+        .advice("use /dev/NAME, /dev/VG/LV, /dev/disk/by-id/NAME, MAJOR:MINOR, ubi0:NAME, PARTLABEL=, PARTUUID=, UUID= or LABEL=")
 }
 
 /// Reads on from "no" or "more than one".
@@ -159,6 +206,14 @@ mod tests {
             ("/dev/disk/by-uuid/12AB-34CD", "volume with UUID=12ab-34cd"),
             ("/dev/disk/by-label/a=b", "volume with LABEL=a=b"),
             ("/dev/disk/by-slot/os", "volume labelled OS or os"),
+            ("/dev/disk/by-id/dm-name-os", "device /dev/mapper/os"),
+            ("/dev/disk/by-path/pci-0-part/by-partnum/2", "device /dev/disk/by-path/pci-0-part2"),
+            ("ubi:a=b", "device ubi0:a=b"),
+            ("ubi1!root", "device ubi1:root"),
+            ("ubi2", "device /dev/ubi0_2"),
+            ("ubi1_2", "device /dev/ubi1_2"),
+            ("mtd3", "device /dev/mtdblock3"),
+            ("mtd:root", "device mtd:root"),
             ("::4", "partition 4"),
             ("mapper:cryptroot:1", "partition 1 inside cryptroot"),
         ];
@@ -169,9 +224,22 @@ mod tests {
 
     #[test]
     fn refuses_the_rest() {
-        for text in
-            ["", "sda1", "/dev/", "UUID=", "UUID=xyz", "ID=1", "/dev/disk/by-id/x", "::0", "lvm:a:1", "8:"]
-        {
+        for text in [
+            "",
+            "sda1",
+            "/dev/",
+            "UUID=",
+            "UUID=xyz",
+            "ID=1",
+            "/dev/disk/by-x/x",
+            "ubi",
+            "ubi0:",
+            "ubix:y",
+            "mtd1:x",
+            "::0",
+            "lvm:a:1",
+            "8:",
+        ] {
             assert_eq!(Device::parse(text), Err(not_a_device(text)));
         }
     }

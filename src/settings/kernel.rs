@@ -11,10 +11,12 @@ const VERIFIED_ROOT: &str = "/dev/mapper/root";
 /// Whether the user would expect us to act on this word.
 pub fn is_ours(name: &str) -> bool {
     let name = name.strip_prefix("rd.").unwrap_or(name);
-    matches!(name, "init" | "rw" | "ostree")
-        || ["slotinit.", "root", "systemd.verity", "luks", "ghaf."]
-            .iter()
-            .any(|prefix| name.starts_with(prefix))
+    matches!(
+        name,
+        "init" | "rw" | "ostree" | "modules_load" | "modprobe.blacklist" | "dm_mod.create" | "blkdevparts"
+    ) || ["slotinit.", "root", "systemd.verity", "luks", "ghaf.", "driver.", "ubi."]
+        .iter()
+        .any(|prefix| name.starts_with(prefix))
 }
 
 impl Settings {

@@ -1,10 +1,13 @@
 //! What the user asked for: the files in the initramfs, then the kernel command line over them.
 
 mod device;
+#[cfg(feature = "ubi")]
+mod flash;
 mod kernel;
 mod keys;
 mod luks;
 mod modules;
+mod named;
 pub mod raspberry_pi;
 mod slots;
 #[cfg(test)]
@@ -12,7 +15,9 @@ mod tests;
 pub mod value;
 mod verity;
 
-pub use device::Device;
+pub use device::{Device, is_on_ubi};
+#[cfg(feature = "ubi")]
+pub use flash::Attachment;
 pub use luks::Luks;
 pub use modules::Modules;
 pub use slots::{Hint, Role, Slot, Slots};
@@ -132,12 +137,14 @@ pub struct Settings {
     pub luks: Vec<Luks>,
     pub data: Data,
     pub modules: Modules,
+    #[cfg(feature = "ubi")]
+    pub flash: Vec<Attachment>,
     pub overlay: Option<Upper>,
     pub etc_overlay: Option<Upper>,
     pub init: Option<String>,
     /// In seconds, as are `delay` and `watchdog`.
     pub timeout: u32,
-    /// A bare `rootwait`: no deadline until the boot disk is there.
+    /// A bare `rootwait`: more time until the boot disk is there.
     pub wait_for_disk: bool,
     pub delay: u32,
     pub watchdog: Option<u32>,
@@ -152,6 +159,9 @@ pub struct Settings {
     pub words: Vec<Word>,
     /// The real systemd will see a `roothash=`, whether or not we honour it.
     pub systemd_sees_roothash: bool,
+    /// False where the kernel may have made them by a word that `locked` distrusts.
+    pub trusts_kernels_partitions: bool,
+    pub trusts_kernels_mappings: bool,
     pub warnings: Vec<String>,
 }
 
@@ -169,6 +179,9 @@ impl Settings {
         settings.read_modprobe_rules(initramfs);
         let files = settings.slots.read_map(initramfs).and_then(|()| settings.read_crypttab(initramfs));
         let words = settings.read_cmdline(cmdline);
+        settings.settle_modules();
+        #[cfg(feature = "ubi")]
+        settings.settle_flash();
         let outcome = config.and(files).and(words).and_then(|()| settings.settle());
         (settings, outcome)
     }
@@ -206,6 +219,12 @@ impl Settings {
     fn read_cmdline(&mut self, line: &[u8]) -> Result<()> {
         let given = cmdline::words(line);
         self.systemd_sees_roothash = given.iter().any(|word| word.name == "roothash");
+        let is_trusted = |name: &str| {
+            let mut words = given.iter().filter(|word| word.name == name);
+            !self.locked || words.all(|word| self.words.contains(word))
+        };
+        (self.trusts_kernels_partitions, self.trusts_kernels_mappings) =
+            (is_trusted("blkdevparts"), is_trusted("dm_mod.create"));
         for word in given {
             if !self.locked || self.allows_when_locked(&word) {
                 self.root.must_be_slot |= self.locked && word.name == "root";

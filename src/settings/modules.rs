@@ -3,8 +3,12 @@
 use super::{MODPROBE_RULES, Settings};
 use crate::error::Result;
 use crate::files::Files;
+use crate::format::cmdline::{self, Word};
 use crate::format::modprobe;
-use crate::format::modules::{directives, same_name};
+use crate::format::modules::{Index, directives, same_name};
+
+const LATER_WORDS: [&str; 2] = ["rd.modules_load", "rd.driver.post"];
+const BLACKLIST_WORDS: [&str; 2] = ["modprobe.blacklist", "rd.driver.blacklist"];
 
 #[derive(Debug, Default)]
 pub struct Modules {
@@ -12,6 +16,19 @@ pub struct Modules {
     pub load: Vec<String>,
     /// The lines of modprobe.d.
     pub rules: String,
+    blacklist: Vec<String>,
+}
+
+impl Modules {
+    pub fn is_blacklisted(&self, module: &str) -> bool {
+        self.blacklist.iter().any(|listed| same_name(listed, module))
+    }
+
+    /// As for modprobe, a blacklisted module loses its aliases. Another that needs it still gets it.
+    pub fn amend<'a>(&'a self, index: &mut Index<'a>) {
+        index.forget_aliases(&|module| self.is_blacklisted(module));
+        index.add_rules(&self.rules);
+    }
 }
 
 /// A list of modules, with commas.
@@ -42,19 +59,38 @@ impl Settings {
         }
     }
 
+    pub(super) fn settle_modules(&mut self) {
+        let listed = |keys: &[&str]| -> Vec<String> {
+            let words = self.words.iter().filter(|word| keys.contains(&word.name.as_str()));
+            let names = words.filter_map(|word| word.value.as_deref()).flat_map(|list| list.split(','));
+            names.filter(|name| !name.is_empty()).map(String::from).collect()
+        };
+        let mut load = listed(&["rd.driver.pre"]);
+        let (later, blacklist) = (listed(&LATER_WORDS), listed(&BLACKLIST_WORDS));
+        load.append(&mut self.modules.load);
+        load.extend(later);
+        let in_rules = self.modules.rules.lines().filter_map(|line| line.strip_prefix("blacklist "));
+        self.modules.blacklist = in_rules.map(String::from).chain(blacklist).collect();
+        self.modules.load = load;
+    }
+
     /// For `finit_module`: modprobe.d's options, then the command line's, which thus win.
     pub fn module_parameters(&self, module: &str) -> String {
+        let options =
+            directives(&self.modules.rules, "options ").into_iter().filter(|it| same_name(it.0, module));
+        let of_module = |word: &Word| {
+            let (_, name) = word.name.split_once('.').filter(|(name, _)| same_name(name, module))?;
+            Some(Word { name: name.into(), value: word.value.clone() })
+        };
+        let in_rules = options.flat_map(|(_, options)| cmdline::words(options.as_bytes()));
         let mut parameters = String::new();
-        for (_, options) in
-            directives(&self.modules.rules, "options ").iter().filter(|it| same_name(it.0, module))
-        {
-            parameters += &format!("{options} ");
-        }
-        for word in &self.words {
-            match (word.name.split_once('.').filter(|(name, _)| same_name(name, module)), &word.value) {
-                (Some((_, parameter)), Some(value)) => parameters += &format!("{parameter}=\"{value}\" "),
-                (Some((_, parameter)), None) => parameters += &format!("{parameter} "),
-                (None, _) => {}
+        for Word { name, value } in in_rules.chain(self.words.iter().filter_map(of_module)) {
+            match value {
+                // The init does these itself, once the flash is there.
+                _ if cfg!(feature = "ubi") && module == "ubi" && matches!(name.as_str(), "mtd" | "block") => {
+                }
+                Some(value) => parameters += &format!("{name}=\"{value}\" "),
+                None => parameters += &format!("{name} "),
             }
         }
         parameters

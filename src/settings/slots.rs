@@ -104,6 +104,11 @@ impl Slots {
         assigned(&self.mapped, slot, role)
     }
 
+    /// What the config and slot.map say.
+    pub fn assignments(&self) -> impl Iterator<Item = &(Slot, Role, Device)> {
+        self.configured.iter().chain(&self.mapped)
+    }
+
     /// RAUC's name for a slot.
     pub fn bootname(&self, slot: Slot) -> String {
         let configured = self.bootnames.iter().rfind(|(named, _)| *named == slot);

@@ -1,7 +1,7 @@
 //! /dev/console, as descriptors 0, 1 and 2.
 
 use std::io;
-use std::os::fd::{AsRawFd, IntoRawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd};
 
 use rustix::fs::{Mode, OFlags};
 use rustix::stdio;
@@ -22,8 +22,17 @@ pub fn attach() -> io::Result<()> {
 
 /// There is nowhere left to report a failure of this.
 pub fn print(text: &str) {
+    write(stdio::stdout(), text);
+}
+
+/// For a process whose output may be a key.
+pub fn print_error(text: &str) {
+    write(stdio::stderr(), text);
+}
+
+fn write(stream: BorrowedFd, text: &str) {
     let mut rest = text.as_bytes();
-    while let Ok(written @ 1..) = rustix::io::write(stdio::stdout(), rest) {
+    while let Ok(written @ 1..) = rustix::io::write(stream, rest) {
         rest = rest.get(written..).unwrap_or_default();
     }
 }

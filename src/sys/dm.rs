@@ -16,7 +16,6 @@ const SKIP_FREEZE: u32 = 1 << 10;
 
 #[derive(Clone, Copy)]
 enum Command {
-    RemoveAll = 1,
     Create = 3,
     Remove = 4,
     Resume = 6,
@@ -61,11 +60,6 @@ impl Control {
 
     pub fn remove(&self, name: &str) -> io::Result<()> {
         self.send(Command::Remove, &Request { name, ..Request::default() }).map(drop)
-    }
-
-    /// Removes every mapping that is not in use.
-    pub fn remove_all(&self) -> io::Result<()> {
-        self.send(Command::RemoveAll, &Request::default()).map(drop)
     }
 
     fn send(&self, command: Command, request: &Request) -> io::Result<u64> {

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod block;
+pub mod channel;
 pub mod clock;
 pub mod console;
 pub mod directory;
@@ -15,6 +16,8 @@ pub mod mmc;
 pub mod mount;
 pub mod power;
 pub mod process;
+#[cfg(feature = "ubi")]
+pub mod ubi;
 pub mod uevent;
 pub mod watchdog;
 
@@ -44,6 +47,26 @@ pub fn wait_readable(sources: &[&dyn AsFd], limit: Option<Duration>) -> io::Resu
         sources.iter().map(|source| PollFd::from_borrowed_fd(source.as_fd(), PollFlags::IN)).collect();
     let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
     Ok(rustix::io::retry_on_intr(|| rustix::event::poll(&mut polled, limit.as_ref()))? > 0)
+}
+
+/// Runs `work` beside the caller, and never waits for it.
+pub fn spawn_thread(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
+    std::thread::Builder::new().stack_size(128 << 10).spawn(work).map(drop)
+}
+
+/// The names in a directory of /proc or /sys. None where it cannot be read.
+pub fn names(directory: &str) -> Vec<String> {
+    let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect()
+}
+
+/// Empty where there is no such link.
+pub fn link_target(path: &str) -> String {
+    std::fs::read_link(path).unwrap_or_default().to_string_lossy().into_owned()
+}
+
+pub fn exists(path: &str) -> bool {
+    rustix::fs::stat(path).is_ok()
 }
 
 /// A small file of /proc or /sys, without its last newline. Empty where it cannot be read.

@@ -9,10 +9,19 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 pub fn end(mode: RebootMode) -> ! {
     rustix::fs::sync();
     super::console::drain();
+    end_unsynced(mode)
+}
+
+pub fn end_unsynced(mode: RebootMode) -> ! {
     loop {
         let _ = nix::sys::reboot::reboot(mode);
         std::thread::park();
     }
+}
+
+/// Asks no driver and writes nothing out, so nothing can hold it up. Returns if the kernel lacks SysRq.
+pub fn force_reboot() {
+    let _ = std::fs::write("/proc/sysrq-trigger", "b");
 }
 
 /// Calls `handler` on a fault or an abort, until the next `exec`. It must not allocate or return.

@@ -52,6 +52,25 @@ pub fn exec(path: &CStr, arguments: &[&CStr], environment: &[&CStr]) -> io::Erro
     cause.into()
 }
 
+/// Makes a copy of this process, and gives the original its id. The caller has started no thread yet.
+pub fn fork_alone() -> io::Result<Option<Pid>> {
+    // SAFETY: with no other thread, no lock is held, and the copy may go on as the original does.
+    Ok(Pid::from_raw(nix::errno::Errno::result(unsafe { libc::fork() })?))
+}
+
+/// Ends this process at once.
+pub fn exit() -> ! {
+    // SAFETY: it runs nothing more of this program.
+    unsafe { libc::_exit(0) }
+}
+
+/// Waits for a child that is ending, but not for one that is stuck in the kernel.
+pub fn await_end(child: Pid, deadline: Deadline) {
+    if let Ok(ended) = rustix::process::pidfd_open(child, PidfdFlags::empty()) {
+        let _ = super::wait_readable(&[&ended], deadline.left());
+    }
+}
+
 impl Program<'_> {
     /// Whatever the program has started ends with it: nothing may hold on to the initramfs.
     pub fn run(&self, streams: Streams) -> io::Result<End> {

@@ -37,6 +37,7 @@ impl<'a> Pointer<'a> {
             Self::Anywhere => true,
             Self::Setting(parts) => {
                 disk.name() == *parts
+                    || disk.device.links.contains(&format!("/dev/{parts}"))
                     || (!is_name(parts) && bus_path.contains(&format!("/{}/", parts.trim_matches('/'))))
             }
             Self::Medium(Medium { mark, .. }) if mark.starts_with('/') => bus_path.contains(mark),
@@ -70,6 +71,21 @@ pub fn is_ours(disk: &Disk, settings: &Settings) -> bool {
     let is_pool = |volume: &Volume| settings.layout == Some(Layout::Ghaf) && volume.holds(Lvm);
     disk.volumes.iter().any(|volume| slot::labelled(volume).is_some() || is_pool(volume))
         || settings.luks.iter().any(|luks| !disk.matching(&luks.device).is_empty())
+}
+
+/// Whether a candidate has anything that the settings name.
+pub fn is_named(disk: &Disk, settings: &Settings) -> bool {
+    let is_here = |device: &Device| {
+        device.is_on(disk.name())
+            || device.path().is_some_and(|path| {
+                disk.device.links.iter().any(|link| path.starts_with(&format!("{link}-part")))
+            })
+            || !disk.matching(device).is_empty()
+    };
+    let implied = settings.verity.implied_data_device();
+    settings.disk.is_some()
+        || is_ours(disk, settings)
+        || settings.devices().into_iter().chain(&implied).any(is_here)
 }
 
 /// Whether the root is on this disk, or may come to light there.

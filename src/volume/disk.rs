@@ -2,25 +2,12 @@
 
 use std::rc::Rc;
 
+use super::block_device::{BlockDevice, partition_prefix};
 use super::stack::{Origin, Volume};
 use crate::error::{Error, Kind, Result};
-use crate::format::reader::Reader;
 use crate::format::superblock::{self, Superblock};
-use crate::format::table::Table;
 use crate::plan::mapper_path;
-use crate::settings::{CRYPTTAB, Device, SLOT_MAP};
-
-/// A whole disk as the kernel announces it, or an image that stands for one. Nothing is read yet.
-pub struct BlockDevice {
-    /// `vda`, `mmcblk0`.
-    pub name: String,
-    /// Its place under /sys: `/devices/pci0000:00/0000:00:03.0/virtio0/block/vda`.
-    pub bus_path: String,
-    pub sector_size: u32,
-    pub reader: Reader,
-    /// The major and minor number of the device at a path.
-    pub number_of: fn(&str) -> Option<(u32, u32)>,
-}
+use crate::settings::{CRYPTTAB, Device, SLOT_MAP, Settings};
 
 /// A block device, with the volumes that have been found on it so far.
 pub struct Disk {
@@ -33,27 +20,36 @@ pub struct Disk {
 pub struct Disks(pub Vec<Disk>);
 
 impl Disk {
-    pub fn new(device: BlockDevice) -> Self {
-        let path = format!("/dev/{}", device.name);
-        let mut whole =
-            Volume::new(path, &device.name, device.reader.clone(), device.sector_size, Origin::Disk);
-        whole.table = Table::read(&device.reader, device.sector_size);
+    pub fn new(device: BlockDevice, settings: &Settings) -> Self {
+        let BlockDevice { name, reader, sector_size, .. } = &device;
+        let mut whole = Volume::new(format!("/dev/{name}"), name, reader.clone(), *sector_size, Origin::Disk);
+        whole.table = device.table(settings.partitions_of(name).is_some());
         if let Err(error) = &whole.table {
-            log::warn!("{}: {}", device.name, error.cause());
+            log::warn!("{name}: {}", error.cause());
         }
-        // The kernel puts a `p` between a name that ends in a digit and a partition's number.
-        let infix = if device.name.ends_with(|c: char| c.is_ascii_digit()) { "p" } else { "" };
+        let prefix = partition_prefix(&whole.path);
         let mut disk = Self { device, volumes: Vec::new() };
-        disk.add(whole, infix);
+        disk.add_with_prefix(whole, &prefix);
+        #[cfg(feature = "ubi")]
+        if let Some(whole) = disk.volumes.first().cloned() {
+            let volumes = disk.device.flash_volumes.iter().map(|volume| Volume::on_flash(&whole, volume));
+            disk.volumes.extend(volumes.map(Rc::new));
+        }
         disk
     }
 
-    /// Adds a volume and its partitions.
-    pub(super) fn add(&mut self, volume: Volume, infix: &str) {
+    /// Adds a mapping and its partitions.
+    #[cfg(any(feature = "luks", feature = "lvm"))]
+    pub(super) fn add(&mut self, volume: Volume) {
+        let prefix = volume.path.clone();
+        self.add_with_prefix(volume, &prefix);
+    }
+
+    fn add_with_prefix(&mut self, volume: Volume, prefix: &str) {
         let parent = Rc::new(volume);
         self.volumes.push(parent.clone());
         for entry in parent.table.iter().flatten().flat_map(|table| &table.partitions) {
-            let path = format!("{}{infix}{}", parent.path, entry.number);
+            let path = format!("{prefix}{}", entry.number);
             let reader = parent.reader.slice(entry.start, entry.size);
             let origin = Origin::Partition { parent: parent.clone(), entry: entry.clone() };
             self.volumes.push(Rc::new(Volume::new(path, &parent.disk, reader, parent.sector_size, origin)));
@@ -72,11 +68,9 @@ impl Disk {
     pub fn is(&self, volume: &Volume, device: &Device) -> bool {
         let content = |test: &dyn Fn(&Superblock) -> bool| matches!(volume.superblock(), Ok(Some(found)) if test(found));
         match (device, &volume.origin) {
-            (Device::Path(path), _) => {
-                volume.path == *path || volume.alias().is_some_and(|alias| mapper_path(&alias) == *path)
-            }
+            (Device::Path(path), _) => volume.path == *path || self.is_another_path(path, volume),
             (Device::Number { major, minor }, _) => {
-                (self.device.number_of)(&volume.path) == Some((*major, *minor))
+                self.device.kernel.number_of(&volume.path) == Some((*major, *minor))
             }
             (Device::PartLabel(label), _) => volume.label() == Some(label),
             (Device::Uuid(uuid), _) => content(&|found| found.uuid == *uuid),
@@ -97,6 +91,27 @@ impl Disk {
                 })
             }
             (Device::Partition { .. } | Device::PartUuid { .. }, _) => false,
+        }
+    }
+
+    fn is_another_path(&self, path: &str, volume: &Volume) -> bool {
+        let BlockDevice { links, kernel, .. } = &self.device;
+        let is_link =
+            |suffix: &str| links.iter().any(|link| path.strip_prefix(link.as_str()) == Some(suffix));
+        match &volume.origin {
+            _ if path.starts_with("/dev/dm-") && volume.mapping_name().is_some() => {
+                kernel.number_of(path).is_some_and(|number| kernel.number_of(&volume.path) == Some(number))
+            }
+            Origin::Disk => is_link(""),
+            Origin::Partition { entry, .. } => match volume.alias() {
+                Some(alias) => mapper_path(&alias) == path,
+                None => is_link(&format!("-part{}", entry.number)),
+            },
+            Origin::Flash { name, .. } => {
+                let plain = |path: &str| path.replace("/dev/ubiblock", "/dev/ubi");
+                plain(path) == plain(&volume.path) || path == format!("{}:{name}", self.name())
+            }
+            Origin::Luks { .. } | Origin::Logical { .. } => false,
         }
     }
 
@@ -148,6 +163,11 @@ impl Disk {
         let holders =
             self.volumes.iter().filter(|volume| matches!(volume.origin, Origin::Disk | Origin::Luks { .. }));
         let error = holders.fold(error, |error, holder| error.seen(self.summary(holder)));
+        let error = self
+            .device
+            .links
+            .iter()
+            .fold(error, |error, link| error.seen(format!("{} is {link}", self.name())));
         let logical = self.volumes.iter().filter(|volume| matches!(volume.origin, Origin::Logical { .. }));
         match logical.map(|volume| volume.name()).collect::<Vec<_>>().as_slice() {
             [] => error,
@@ -159,6 +179,11 @@ impl Disk {
         let name = holder.name();
         let table = match &holder.table {
             Ok(Some(table)) => table,
+            #[cfg(feature = "ubi")]
+            _ if !self.device.flash_volumes.is_empty() && matches!(holder.origin, Origin::Disk) => {
+                let volumes = self.device.flash_volumes.iter().map(|it| format!("{} {}", it.number, it.name));
+                return format!("{name} (UBI): {}", volumes.collect::<Vec<_>>().join(", "));
+            }
             Ok(None) => return format!("{name} (no partition table): {}", contents(holder)),
             Err(error) => return format!("{name}: {}", error.cause()),
         };
@@ -209,6 +234,9 @@ impl Disk {
             _ if self.volumes.iter().any(|volume| volume.holds(superblock::Kind::Lvm)) => {
                 Error::without_feature("lvm").cause().into()
             }
+            Device::Path(path) if path.starts_with("/dev/disk/") => {
+                "use one of the disk's names above, with -partN for a partition".into()
+            }
             Device::PartLabel(_) => "give a partition that label, or name another in the config".into(),
             _ => "compare the name with what blkid shows for the disk".into(),
         }
@@ -225,9 +253,10 @@ fn contents(volume: &Volume) -> String {
 
 impl Disks {
     /// Kept in order of name, so that no message depends on which disk was quicker.
-    pub fn add(&mut self, device: BlockDevice) {
+    pub fn add(&mut self, device: BlockDevice, settings: &Settings) {
         self.0.retain(|disk| disk.name() != device.name);
-        self.0.insert(self.0.partition_point(|disk| *disk.name() < *device.name), Disk::new(device));
+        self.0
+            .insert(self.0.partition_point(|disk| *disk.name() < *device.name), Disk::new(device, settings));
     }
 
     pub fn holding(&self, volume: &Volume) -> Result<&Disk> {

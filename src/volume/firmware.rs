@@ -11,6 +11,8 @@ pub struct Firmware {
     pub partition: Option<u32>,
     /// EFI's `LoaderDevicePartUUID`, in lower case.
     pub loader_partuuid: Option<String>,
+    /// A tree can ask for UBI on a flash without a word on the command line.
+    pub has_device_tree: bool,
 }
 
 /// What a Raspberry Pi's boot mode stands for. Which disk of the kind it was, the firmware does not say.

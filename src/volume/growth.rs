@@ -10,7 +10,10 @@ pub fn plan(volume: &Volume, actions: &mut Vec<Action>) -> Result<u64> {
     let current = volume.reader.size();
     let extend = |size| Action::Extend { name: volume.name().into(), size };
     match &volume.origin {
-        Origin::Disk | Origin::Logical { .. } | Origin::Luks { elastic: false, .. } => Ok(current),
+        Origin::Disk
+        | Origin::Logical { .. }
+        | Origin::Flash { .. }
+        | Origin::Luks { elastic: false, .. } => Ok(current),
         Origin::Luks { parent, .. } => {
             let gain = plan(parent, actions)? - parent.reader.size();
             let size = current + gain - gain % u64::from(volume.sector_size);

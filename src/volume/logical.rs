@@ -39,7 +39,7 @@ impl Disks {
                     .iter()
                     .any(|known| known.path == volume.path && same_parents(known, &volume));
                 if volume.disk == disk.device.name && !is_known {
-                    disk.add(volume, "");
+                    disk.add(volume);
                     added = true;
                 }
             }

@@ -1,5 +1,6 @@
 //! Disks and what stacks on them. Everything here reads, and nothing acts.
 
+mod block_device;
 pub mod boot_disk;
 mod disk;
 mod firmware;
@@ -14,7 +15,12 @@ pub mod vault;
 pub mod verity;
 pub mod write_protection;
 
-pub use disk::{BlockDevice, Disk, Disks};
+#[cfg(feature = "ubi")]
+pub use block_device::FlashVolume;
+#[cfg(any(test, feature = "fuzz"))]
+pub use block_device::NoKernel;
+pub use block_device::{BlockDevice, KernelView, partition_prefix};
+pub use disk::{Disk, Disks};
 pub use firmware::Firmware;
 #[cfg(feature = "ctl")]
 pub use stack::Origin;

@@ -17,7 +17,10 @@ pub struct Choice {
 
 /// What a label such as `system_a`, `system-a` or `systema` says.
 pub fn labelled(volume: &Volume) -> Option<(Slot, Role)> {
-    let label = volume.label()?;
+    of_label(volume.label()?)
+}
+
+pub fn of_label(label: &str) -> Option<(Slot, Role)> {
     let role =
         [Role::System, Role::Boot, Role::Verity].into_iter().find(|role| label.starts_with(role.name()))?;
     let suffix = label.strip_prefix(role.name())?;
@@ -41,6 +44,25 @@ pub fn part(disk: &Disk, settings: &Settings, slot: Slot, role: Role) -> Result<
 /// The volume that holds a slot's root.
 pub fn system(disk: &Disk, settings: &Settings, slot: Slot) -> Result<Rc<Volume>> {
     disk.opened(part(disk, settings, slot, Role::System)?)
+}
+
+/// A line for each part of a slot that the config names, and that this disk lacks.
+pub fn missing_parts(disk: &Disk, settings: &Settings) -> Vec<String> {
+    let line = |slot: Slot, role: Role| {
+        let device =
+            settings.slots.configured(slot, role).filter(|device| disk.matching(device).is_empty())?;
+        Some(format!("{slot}.{} names the {device}, which is not on {}", role.name(), disk.name()))
+    };
+    let roles = [Role::System, Role::Boot, Role::Verity];
+    Slot::BOTH
+        .into_iter()
+        .flat_map(|slot| roles.into_iter().filter_map(move |role| line(slot, role)))
+        .collect()
+}
+
+/// For a volume that no slot owns, which a slip in the config would explain.
+fn describe_slots(disk: &Disk, settings: &Settings, error: Error) -> Error {
+    missing_parts(disk, settings).into_iter().fold(disk.describe(error), Error::seen)
 }
 
 /// The slot that has `volume` in this role.
@@ -115,9 +137,12 @@ fn by_device(disk: &Disk, settings: &Settings, device: &Device, source: &str) ->
                 Err(error!(Ambiguous, "{} names slot {}, but {source} names {name}", hint.source, hint.slot)
                     .advice("make the boot loader pass one or the other"))
             }
-            None if needs_slot => Err(disk
-                .describe(error!(Invalid, "{source} names {name}, which is neither slot"))
-                .advice("label it system_a or system_b, or set a.system and b.system in the config")),
+            None if needs_slot => Err(describe_slots(
+                disk,
+                settings,
+                error!(Invalid, "{source} names {name}, which is neither slot"),
+            )
+            .advice("label it system_a or system_b, or set a.system and b.system in the config")),
             None => Ok(Choice { volume, slot: None, why }),
         };
     };
@@ -130,7 +155,7 @@ fn by_firmware(disk: &Disk, settings: &Settings, booted: &Device) -> Result<Hint
     let source = format!("the firmware's boot partition {}", volume.name());
     let slot = owner(disk, settings, &volume, Role::Boot).ok_or_else(|| {
         // Missing rather than invalid: with no firmware's word on the disk, another may be the one.
-        disk.describe(error!(Missing, "no slot owns {source}"))
+        describe_slots(disk, settings, error!(Missing, "no slot owns {source}"))
             .advice(format!("label it boot_a or boot_b, list it in {SLOT_MAP}, or pass slotinit.slot="))
     })?;
     Ok(Hint { slot, source })

@@ -3,6 +3,8 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 
+#[cfg(feature = "ubi")]
+use super::block_device::FlashVolume;
 use crate::error::Result;
 use crate::format::reader::Reader;
 use crate::format::superblock::{self, Kind, Superblock};
@@ -45,6 +47,12 @@ pub enum Origin {
         name: String,
         mapping: Result<Mapping>,
     },
+    /// A UBI volume, at its character device or at the block device that is made of that.
+    #[cfg_attr(not(feature = "ubi"), expect(dead_code))]
+    Flash {
+        parent: Rc<Volume>,
+        name: String,
+    },
 }
 
 impl Volume {
@@ -60,6 +68,24 @@ impl Volume {
             #[cfg(feature = "lvm")]
             physical: OnceCell::new(),
         }
+    }
+
+    /// UBIFS takes the character device, and all else needs a block device.
+    #[cfg(feature = "ubi")]
+    pub(super) fn on_flash(parent: &Rc<Self>, FlashVolume { number, name, reader }: &FlashVolume) -> Self {
+        let origin = Origin::Flash { parent: parent.clone(), name: name.clone() };
+        let mut volume =
+            Self::new(format!("{}_{number}", parent.path), &parent.disk, reader.clone(), 512, origin);
+        let is_erased = reader.array::<8>(0).is_ok_and(|start| start == [0xff; 8]);
+        if !is_erased && !volume.holds(Kind::Ubifs) {
+            volume.path = volume.path.replace("/dev/ubi", "/dev/ubiblock");
+        }
+        volume
+    }
+
+    /// Whether it is a UBI volume that holds UBIFS, or nothing yet. It is no block device.
+    pub fn is_for_ubifs(&self) -> bool {
+        matches!(self.origin, Origin::Flash { .. }) && !self.path.starts_with("/dev/ubiblock")
     }
 
     /// `vda4`, `osdata_crypt1`.
@@ -88,11 +114,11 @@ impl Volume {
         }
     }
 
-    /// The PARTLABEL, or the name of a logical volume.
+    /// The PARTLABEL, or the name of a logical or UBI volume.
     pub fn label(&self) -> Option<&str> {
         match &self.origin {
             Origin::Partition { entry, .. } => Some(&entry.label),
-            Origin::Logical { name, .. } => Some(name),
+            Origin::Logical { name, .. } | Origin::Flash { name, .. } => Some(name),
             _ => None,
         }
     }
@@ -100,7 +126,9 @@ impl Volume {
     pub fn parents(&self) -> &[Rc<Self>] {
         match &self.origin {
             Origin::Disk => &[],
-            Origin::Partition { parent, .. } | Origin::Luks { parent, .. } => std::slice::from_ref(parent),
+            Origin::Partition { parent, .. } | Origin::Luks { parent, .. } | Origin::Flash { parent, .. } => {
+                std::slice::from_ref(parent)
+            }
             Origin::Logical { parents, .. } => parents,
         }
     }
@@ -125,7 +153,7 @@ impl Volume {
         if let Origin::Logical { mapping: Err(unmappable), .. } = &self.origin {
             return Err(unmappable.clone());
         }
-        if self.table.as_ref().map_err(Clone::clone)?.is_some() {
+        if self.table.as_ref().map_err(Clone::clone)?.as_ref().is_some_and(Table::claims_the_start) {
             return Ok(None);
         }
         let found = superblock::probe(&self.reader);
@@ -142,7 +170,11 @@ impl Volume {
     /// What it takes for [`path`](Self::path) to exist.
     pub fn activation(&self) -> Vec<Action> {
         let own = match &self.origin {
-            Origin::Disk | Origin::Luks { .. } => return Vec::new(),
+            #[cfg(feature = "ubi")]
+            Origin::Flash { .. } if !self.is_for_ubifs() => {
+                Action::FlashBlockDevice { volume: self.path.replace("/dev/ubiblock", "/dev/ubi") }
+            }
+            Origin::Disk | Origin::Luks { .. } | Origin::Flash { .. } => return Vec::new(),
             Origin::Partition { parent, entry } => match (&parent.origin, self.mapping_name()) {
                 (Origin::Luks { uuid, .. }, Some(name)) => Action::Map(Mapping {
                     name: name.into(),

@@ -216,7 +216,7 @@ impl Disks {
         volume.table = read(sector_size)
             .or_else(|error| read(if sector_size == 512 { 4096 } else { 512 }).or(Err(error)));
         if let Some(disk) = self.0.iter_mut().find(|disk| disk.name() == home) {
-            disk.add(volume, "");
+            disk.add(volume);
         }
     }
 }

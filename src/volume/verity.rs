@@ -42,13 +42,21 @@ pub fn find(
     let verity = &settings.verity;
     let mut verified = match &verity.root_hash {
         Some(root_hash) => by_hash(&sites(disks, settings, data, slot)?, verity, data, root_hash)
-            .map_err(|error| if error.kind() == Kind::Missing { home.describe(error) } else { error })?,
+            .map_err(|error| missing_tree(home, settings, slot).unwrap_or(error))?,
         #[cfg(feature = "seal")]
         None if verity.has_keys() => by_seal(verity, data).map_err(|error| error.about(&data.name()))?,
         None => return Ok(None),
     };
     verified.fec = verity.fec_device.as_ref().map(|device| disks.find_from(home, device)).transpose()?;
     Ok(Some(verified))
+}
+
+/// The error of a slot whose tree the config names, where there is no such volume.
+fn missing_tree(home: &Disk, settings: &Settings, slot: Option<Slot>) -> Option<Error> {
+    let slot = slot.filter(|_| settings.verity.hash_device.is_none())?;
+    let found =
+        home.find(settings.slots.configured(slot, Role::Verity)?).and_then(|volume| home.opened(volume));
+    found.err().map(|error| error.about(&format_args!("{slot}.verity")))
 }
 
 /// For a layout that knows the tree's volume and the root hash by rules of its own.

@@ -10,22 +10,22 @@ fn boots_from(drive: Drive, kernel: Kernel, system: &str) {
 
 #[test]
 fn nvme() {
-    boots_from(Drive::new(&Ab::probe().disk(), Bus::Nvme), Kernel::Linux6_12, "/dev/nvme0n1p5");
+    boots_from(Drive::new(&Ab::probe().disk(), Bus::Nvme), Kernel::Recent, "/dev/nvme0n1p5");
 }
 
 #[test]
 fn sd() {
-    boots_from(Drive::new(&Ab::probe().disk().padded(64), Bus::Sd), Kernel::Linux6_1, "/dev/mmcblk0p5");
+    boots_from(Drive::new(&Ab::probe().disk().padded(64), Bus::Sd), Kernel::default(), "/dev/mmcblk0p5");
 }
 
 #[test]
 fn scsi() {
-    boots_from(Drive::new(&Ab::probe().disk(), Bus::Scsi), Kernel::Linux6_12, "/dev/sda5");
+    boots_from(Drive::new(&Ab::probe().disk(), Bus::Scsi), Kernel::Recent, "/dev/sda5");
 }
 
 #[test]
 fn usb() {
-    boots_from(Drive::new(&Ab::probe().disk(), Bus::Usb), Kernel::Linux6_1, "/dev/sda5");
+    boots_from(Drive::new(&Ab::probe().disk(), Bus::Usb), Kernel::default(), "/dev/sda5");
 }
 
 #[test]
@@ -33,5 +33,5 @@ fn sectors_of_4096_bytes() {
     let Ab { system_a, system_b, persistent } = Ab::probe();
     let disk =
         Image::gpt_4096(&[("system_a", &system_a), ("system_b", &system_b), ("persistent", &persistent)]);
-    boots_from(Drive::from(&disk).sector_size(4096), Kernel::Linux6_1, "/dev/vda2");
+    boots_from(Drive::from(&disk).sector_size(4096), Kernel::default(), "/dev/vda2");
 }

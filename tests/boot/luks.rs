@@ -46,7 +46,7 @@ fn adiantum_serves_keyslot_and_data_and_persistent_flags_count() {
     let options = format!("-c {ADIANTUM} -s 256 --keyslot-cipher {ADIANTUM} --keyslot-key-size 256");
     let volume = encrypted_in_a_guest(&options, "--persistent --perf-no_read_workqueue");
     assert_eq!(volume.run(&format!("cryptsetup luksDump $IMAGE | grep -c {ADIANTUM}")), "2");
-    for kernel in [Kernel::Linux6_1, Kernel::Linux6_12] {
+    for kernel in [Kernel::Linux6_1, Kernel::Recent] {
         let guest = boot_from(&volume).kernel(kernel).boots();
         guest.mapping("vault").table.says(&format!("crypt {ADIANTUM} :32:logon:")).says(" no_read_workqueue");
     }

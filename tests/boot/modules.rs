@@ -16,7 +16,7 @@ fn loaded(guest: &Guest) -> Vec<String> {
 fn only_what_the_boot_needs_is_loaded_from_the_default_set() {
     let disk = Tree::probe().erofs();
     let cmdline = "root=/dev/vda virtio-blk.queue_depth=17";
-    let guest = Boot::new(&disk, cmdline).kernel(Kernel::Linux6_12).only_modules("default").boots();
+    let guest = Boot::new(&disk, cmdline).kernel(Kernel::Recent).only_modules("default").boots();
     // crc32c is a soft dependency. Its other provider is for another processor.
     assert_eq!(loaded(&guest), ["crc32c_generic", "erofs", "libcrc32c", "virtio_blk"]);
     guest.log.lacks("cannot load");
@@ -59,7 +59,7 @@ fn a_file_system_without_its_module_is_named() {
 
 #[test]
 fn modules_for_another_release_name_both() {
-    let [packed, running] = [Kernel::Linux6_12, Kernel::Linux6_1];
+    let [packed, running] = [Kernel::Recent, Kernel::Linux6_1];
     let archive =
         rig::Initramfs { kernel: packed, modules: vec!["virtio_blk".into()], ..Default::default() }.build();
     let boot = Boot::new(&Ab::probe().disk(), "slotinit.slot=a rootwait=0").kernel(running);

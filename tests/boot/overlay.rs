@@ -124,7 +124,7 @@ fn debian_runs_on_stored_layers_and_leaves_the_data_clean() {
         Image::gpt(&[("system_a", &Tree::debian().erofs()), ("data", &Tree::empty().ext4("data", 96))]);
     let guest = Boot::new(&disk, "rauc.slot=A")
         .config("overlay = data\netc_overlay = data")
-        .kernel(Kernel::Linux6_12)
+        .kernel(Kernel::Recent)
         .boots();
     guest.is_healthy_in("a").is_running();
     guest.run("useradd -m user; test -s /data/log/journal/$(cat /etc/machine-id)/system.journal");

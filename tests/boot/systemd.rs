@@ -8,7 +8,7 @@ fn debian_runs_under_verity_with_the_same_arguments_that_we_read() {
     let hash = system.append_verity("");
     let disk = Ab::of_image(system).disk();
     let guest =
-        Boot::new(&disk, format!("slotinit.slot=b roothash={hash} rw")).kernel(Kernel::Linux6_12).boots();
+        Boot::new(&disk, format!("slotinit.slot=b roothash={hash} rw")).kernel(Kernel::Recent).boots();
     guest.is_healthy_in("b").is_running();
     guest.run("veritysetup status root").says("VERITY").says("status:      verified").says(&hash);
     guest.run("systemctl is-active dev-mapper-root.device 'dev-disk-by\\x2dslot-other-system.device'");

@@ -61,8 +61,7 @@ fn an_appended_tree_is_found_in_a_larger_partition() {
     let root = Tree::probe().ext4("system", 8);
     let hash = root.append_verity("--hash sha512 --salt -");
     let disk = Ab::of_image(root.padded(20)).disk();
-    let guest =
-        Boot::new(&disk, format!("slotinit.slot=b roothash={hash}")).kernel(Kernel::Linux6_12).boots();
+    let guest = Boot::new(&disk, format!("slotinit.slot=b roothash={hash}")).kernel(Kernel::Recent).boots();
     assert_verified(&guest).mapping("root").table.says(&format!(":5 4096 4096 2048 2049 sha512 {hash} - "));
 }
 
@@ -99,7 +98,7 @@ fn error_correction_repairs_a_block() {
     let hash = root.format_verity(&tree, "--fec-device $TREE --fec-offset 1048576 --fec-roots 8");
     let options = "fec-device=PARTLABEL=verity_a,fec-offset=1048576,fec-roots=8";
     let cmdline = format!("slotinit.slot=a roothash={hash} systemd.verity_root_options={options}");
-    let guest = Boot::new(&disk(&corrupted(root), &tree), cmdline).kernel(Kernel::Linux6_12).boots();
+    let guest = Boot::new(&disk(&corrupted(root), &tree), cmdline).kernel(Kernel::Recent).boots();
     assert_eq!(assert_verified(&guest).run("grep -c 'a block that' /late"), "1");
 }
 

@@ -1,10 +1,11 @@
 //! The devices that have no driver, and which of them could be hiding a disk.
 
-use super::loader::Loader;
+use super::catalogue::Catalogue;
 use crate::error::Error;
-use crate::files::{Directory, Files};
 use crate::format::modules::matches;
-use crate::sys::{self, uevent::Event};
+use crate::settings::Modules;
+use crate::sys::uevent::Event;
+use crate::sys::{self, names};
 
 /// A modalias pattern, and the module that usually serves it. The first match counts.
 const STORAGE: [(&str, &str); 15] = [
@@ -24,10 +25,6 @@ const STORAGE: [(&str, &str); 15] = [
     ("of:Npci*", ""),
     ("of:Nusb*", ""),
 ];
-
-pub fn names(directory: &str) -> Vec<String> {
-    Directory("/".into()).names(directory).unwrap_or_default()
-}
 
 /// The name and modalias of each device without a driver.
 pub fn unbound() -> Vec<(String, String)> {
@@ -55,13 +52,14 @@ pub fn may_yet_find(disk: &str) -> bool {
 }
 
 /// Adds to the error of a disk that never came each storage device that has no driver.
-pub fn blame(mut error: Error, loader: &Loader) -> Error {
+pub fn blame(mut error: Error, catalogue: &Catalogue, modules: &Modules) -> Error {
     for (device, alias) in unbound() {
         let Some((_, module)) = STORAGE.iter().find(|(pattern, _)| matches(pattern, &alias)) else {
             continue;
         };
-        let remedy = match (loader.has(&alias), *module) {
+        let remedy = match (catalogue.has(&alias), *module) {
             (true, _) => "its module is packed, but did not take it".into(),
+            (false, module) if modules.is_blacklisted(module) => format!("take {module} off the blacklist"),
             (false, "") => format!("pack it with slotctl build --module '{alias}'"),
             (false, module) => format!("pack it with slotctl build --module {module}"),
         };

@@ -1,6 +1,17 @@
 //! What udev and modprobe would do: drivers for the devices that appear, and disks for the boot.
+//!
+//! A process of its own does it, the `server`. So it goes on whatever PID 1 is waiting for, and a
+//! driver that is stuck holds up neither the search for the root nor the exec of the real init.
 
-pub mod controllers;
+pub mod catalogue;
+pub mod client;
+mod controllers;
+mod disks;
 pub mod firmware;
-pub mod loader;
-pub mod monitor;
+#[cfg(feature = "ubi")]
+pub mod flash;
+mod jobs;
+mod links;
+mod loader;
+pub mod modprobe;
+mod server;

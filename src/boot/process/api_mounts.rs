@@ -1,6 +1,5 @@
-//! What must be there before anything else: the kernel's file systems, the console and the log.
+//! What must be there before anything else: the kernel's file systems and the console.
 
-use super::logging;
 use crate::error::{Context, Result};
 use crate::plan::MountFlags;
 use crate::sys::{console, mount};
@@ -29,7 +28,6 @@ const DESCRIPTOR_LINKS: [(&str, &str); 4] = [
 ];
 
 pub fn mount_all() -> Result<()> {
-    logging::start();
     for (path, fstype, flags, options) in API_MOUNTS {
         // They are there already when a debug shell has us start again.
         if !mount::is_mounted(path) {

@@ -4,13 +4,14 @@ use std::ffi::c_int;
 use std::sync::OnceLock;
 
 use super::inherited::Inherited;
-use super::{shell, watchdog};
+use super::{shell, supervisor, watchdog};
 use crate::boot::root::stage;
+use crate::boot::volumes::mapper;
 use crate::error::Error;
 use crate::format::columns;
 use crate::settings::{OnFailure, Settings};
 use crate::sys::power::{self, RebootMode};
-use crate::sys::{self, console, dm, kmsg, mount, process};
+use crate::sys::{self, console, kmsg, mount, process};
 
 static POLICY: OnceLock<OnFailure> = OnceLock::new();
 
@@ -43,10 +44,10 @@ extern "C" fn crashed(_signal: c_int) {
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
     error.log(log::Level::Error, "boot failed: ");
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
-    watchdog::allow(watchdog::STEP);
+    supervisor::allow_ending();
     unmount();
     if let Some(Inherited { arguments, environment }) = inherited.filter(|_| tries_again) {
-        let _ = dm::Control::open().and_then(|control| control.remove_all());
+        mapper::remove_ours();
         log::error!("cannot start again: {}", process::exec(c"/proc/self/exe", arguments, environment));
     }
     let mode = mode();
@@ -56,7 +57,7 @@ pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
     power::end(mode)
 }
 
-fn mode() -> RebootMode {
+pub fn mode() -> RebootMode {
     match POLICY.get() {
         Some(OnFailure::PowerOff) => RebootMode::RB_POWER_OFF,
         Some(OnFailure::Halt) => RebootMode::RB_HALT_SYSTEM,
@@ -66,7 +67,6 @@ fn mode() -> RebootMode {
 
 /// Read-only first: that cleans a file system even if it cannot be unmounted, as `/` cannot.
 fn unmount() {
-    rustix::fs::sync();
     for line in sys::attribute("/proc/mounts").lines().rev() {
         if let [source, target, ..] = columns::split(line).as_slice()
             && source.starts_with("/dev/")

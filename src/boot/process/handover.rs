@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::api_mounts::API_MOUNTS;
 use super::inherited::Inherited;
-use super::watchdog;
+use super::{logging, supervisor, watchdog};
 use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
 use crate::plan::Base;
@@ -23,11 +23,15 @@ const TMPFS_MAGIC: u32 = 0x0102_1994;
 /// Runs the first of `programs` that the kernel can.
 pub fn start(
     programs: &[String],
-    report: &Report,
+    mut report: Report,
     started: Duration,
     settings: &Settings,
     inherited: &Inherited,
 ) -> Result<Infallible> {
+    supervisor::begin("start the init");
+    supervisor::allow(supervisor::STEP);
+    watchdog::prepare_hand_over();
+    report.warnings = logging::take_warnings();
     runtime::write(
         STATUS,
         report.json(started.as_micros() as u64, clock::uptime().as_micros() as u64).as_bytes(),

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::sync::Mutex;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
@@ -12,10 +11,10 @@ use crate::sys::{clock, console, kmsg};
 
 const FILE: &str = "/run/slotinit/log";
 
+/// Each ends with a NUL. It is a file, since the device server warns too.
+const WARNINGS: &str = "/run/slotinit/warnings";
 /// A push may warn of thousands of files, and the log has them all.
 const MAX_KEPT_WARNINGS: usize = 64;
-
-static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 struct Logger;
 
@@ -28,12 +27,13 @@ pub fn configure(settings: &Settings) {
     if settings.debug {
         log::set_max_level(LevelFilter::Debug);
     }
-    settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
 }
 
 /// For the status.
 pub fn take_warnings() -> Vec<String> {
-    WARNINGS.lock().map(|mut kept| std::mem::take(&mut *kept)).unwrap_or_default()
+    let all = crate::sys::attribute(WARNINGS);
+    let _ = std::fs::remove_file(WARNINGS);
+    all.split_terminator('\0').take(MAX_KEPT_WARNINGS).map(String::from).collect()
 }
 
 impl Log for Logger {
@@ -51,11 +51,8 @@ impl Log for Logger {
         };
         let message = plain_message(record);
         format!("slotinit: {message}").split('\n').for_each(|line| write_line(level, line));
-        if record.level() == Level::Warn
-            && let Ok(mut kept) = WARNINGS.lock()
-            && kept.len() < MAX_KEPT_WARNINGS
-        {
-            kept.push(message);
+        if record.level() == Level::Warn {
+            append(WARNINGS, &(message + "\0"));
         }
     }
 
@@ -68,12 +65,15 @@ fn write_line(level: u8, line: &str) {
         console::print(&format!("{line}\n"));
     }
     let now = clock::uptime();
-    let stamped = format!("[{:5}.{:06}] {line}\n", now.as_secs(), now.subsec_micros());
+    append(FILE, &format!("[{:5}.{:06}] {line}\n", now.as_secs(), now.subsec_micros()));
+}
+
+fn append(path: &str, text: &str) {
     let _ = File::options()
         .append(true)
         .create(true)
-        .open(FILE)
-        .and_then(|mut file| file.write_all(stamped.as_bytes()));
+        .open(path)
+        .and_then(|mut file| file.write_all(text.as_bytes()));
 }
 
 /// Pieces that the kernel will take.

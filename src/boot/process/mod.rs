@@ -7,5 +7,6 @@ pub mod inherited;
 pub mod logging;
 pub mod programs;
 pub mod shell;
+pub mod supervisor;
 pub mod usage;
 pub mod watchdog;

@@ -4,7 +4,7 @@ use std::io;
 
 use rustix::fs::Mode;
 
-use super::watchdog;
+use super::supervisor;
 use crate::plan::PROGRAM_DIRECTORIES;
 use crate::sys::process::{End, Program, Streams};
 
@@ -30,7 +30,7 @@ pub fn run(
         |usual: &String| variables.iter().any(|own| own.split('=').next() == usual.split('=').next());
     let environment: Vec<&str> =
         usual.iter().filter(|usual| !is_replaced(usual)).chain(variables).map(String::as_str).collect();
-    Program { arguments, environment: &environment, deadline: watchdog::allow_wait(limit) }.run(streams)
+    Program { arguments, environment: &environment, deadline: supervisor::allow_wait(limit) }.run(streams)
 }
 
 /// Not at the start, since most boots run no program. What is there already stays as it is.

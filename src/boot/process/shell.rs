@@ -1,6 +1,6 @@
 //! The debug shell.
 
-use super::{programs, watchdog};
+use super::{programs, supervisor};
 use crate::plan::PROGRAM_DIRECTORIES;
 use crate::sys::console;
 use crate::sys::process::Streams;
@@ -20,6 +20,6 @@ pub fn open(on_leaving: &str) -> bool {
         programs::run(&[SHELL, "-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
     // The end of its session has hung the terminal up.
     let _ = console::attach();
-    watchdog::allow(watchdog::STEP);
+    supervisor::allow(supervisor::STEP);
     ended.inspect_err(|cause| log::error!("cannot run {SHELL}: {cause}")).is_ok()
 }

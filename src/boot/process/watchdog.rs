@@ -1,70 +1,68 @@
-//! Feeding the watchdog for as long as the work in hand may take, and no longer.
+//! The hardware watchdog: armed as soon as it is there, and still armed for the real init.
 
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use crate::sys::clock::{self, Deadline};
 use crate::sys::watchdog::Watchdog;
 
-/// Seconds that one action, or one piece of a copy, may take.
-pub const STEP: u32 = 60;
+/// Once this is set, nothing can stop the watchdog.
+const NO_WAY_OUT: &str = "/sys/class/watchdog/watchdog0/nowayout";
 
-static DEVICE: Mutex<Option<Watchdog>> = Mutex::new(None);
-/// In seconds of uptime.
-static FED_UNTIL: AtomicU32 = AtomicU32::new(0);
-
-/// Says that the boot is getting on, and that its next sign of life may take `seconds`.
-pub fn allow(seconds: u32) {
-    FED_UNTIL.store(now().saturating_add(seconds), Relaxed);
+enum State {
+    Unwanted,
+    /// Its driver has yet to load. With the timeout to set.
+    Awaited(u32),
+    Armed(Watchdog),
 }
 
-/// Likewise for a wait that ends by itself at the deadline. `None` is for one that a user asked to
-/// have no limit.
-pub fn allow_wait(seconds: Option<u32>) -> Deadline {
-    allow(seconds.map_or(u32::MAX, |seconds| seconds.saturating_add(STEP)));
-    seconds.map_or(Deadline::NEVER, Deadline::after)
+static STATE: Mutex<State> = Mutex::new(State::Unwanted);
+
+fn state() -> MutexGuard<'static, State> {
+    STATE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Arms the watchdog, or takes over a running one. False while its driver has yet to load.
-pub fn arm(seconds: u32) -> bool {
-    let Ok(device) = Watchdog::open() else {
-        return false;
-    };
-    let refusal = device.set_timeout(seconds).err();
-    let timeout = device.timeout().unwrap_or(seconds);
-    if let Some(cause) = refusal {
-        log::warn!("the watchdog keeps its {timeout} s, and refuses {seconds} s: {cause}");
-    }
-    if let Ok(mut slot) = DEVICE.lock() {
-        *slot = Some(device);
-    }
-    let feeder = std::thread::Builder::new().spawn(move || {
-        loop {
-            if now() < FED_UNTIL.load(Relaxed) {
-                feed();
-            }
-            std::thread::sleep(Duration::from_millis(u64::from(timeout.max(1)) * 250));
-        }
-    });
-    if let Err(cause) = feeder {
-        log::warn!("cannot feed the watchdog: {cause}");
-    }
-    true
+pub fn want(seconds: u32) {
+    *state() = State::Awaited(seconds);
+    feed();
 }
 
-/// Gives the watchdog, and so whoever takes it over, a whole timeout.
+/// Gives the watchdog a whole timeout. If it has just appeared, this arms it or takes it over.
 pub fn feed() {
-    if let Ok(Some(device)) = DEVICE.lock().as_deref() {
-        let _ = device.feed();
+    let mut state = state();
+    match &*state {
+        State::Unwanted => {}
+        State::Armed(device) => drop(device.feed()),
+        State::Awaited(seconds) => {
+            let Ok(device) = Watchdog::open() else { return };
+            if let Err(cause) = device.set_timeout(*seconds) {
+                let timeout = device.timeout().unwrap_or(*seconds);
+                log::warn!("the watchdog keeps its {timeout} s, and refuses {seconds} s: {cause}");
+            }
+            *state = State::Armed(device);
+        }
+    }
+}
+
+/// Before the exec, which closes the device.
+pub fn prepare_hand_over() {
+    feed();
+    match &*state() {
+        State::Awaited(_) => {
+            log::warn!("watchdog is set, but there is no /dev/watchdog0: pack its driver with --module")
+        }
+        State::Armed(device) if !device.stays_armed_when_closed() => {
+            let outcome = match std::fs::write(NO_WAY_OUT, "1") {
+                Ok(()) => "it is set to nowayout, and nothing can stop it",
+                Err(_) => "it may be off until the real init opens it: set the driver's nowayout=1",
+            };
+            log::warn!("the watchdog's driver lacks WDIOF_MAGICCLOSE, so closing it stops it; {outcome}");
+        }
+        _ => {}
     }
 }
 
 /// For a machine that is to stay down.
 pub fn disarm() {
-    let _ = DEVICE.lock().ok().and_then(|mut slot| slot.take()).map(Watchdog::disarm);
-}
-
-fn now() -> u32 {
-    clock::uptime().as_secs() as u32
+    if let State::Armed(device) = std::mem::replace(&mut *state(), State::Unwanted) {
+        let _ = device.disarm();
+    }
 }

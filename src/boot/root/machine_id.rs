@@ -8,9 +8,15 @@ use rustix::fs::Mode;
 use super::stage::Staging;
 use super::tree;
 use crate::error::{Context, Result};
+use crate::format::bytes::Fields;
+use crate::format::digest::Algorithm;
 use crate::format::hex;
 use crate::plan::Place;
 use crate::sys::directory::Directory;
+use crate::sys::{self, clock};
+
+const SERIAL_NUMBERS: [&str; 3] =
+    ["/proc/device-tree/serial-number", "/sys/devices/soc0/serial_number", "/sys/class/dmi/id/product_uuid"];
 
 pub fn ensure(staging: &mut Staging, at: &Place) -> Result<()> {
     let (parent, name) = staging.make_parent(at)?;
@@ -37,9 +43,23 @@ fn is_valid(stored: &[u8]) -> bool {
         && digits.iter().any(|&digit| digit != b'0')
 }
 
+/// Never waits for entropy, which a board without a generator may lack for minutes. Until it has
+/// some, two such boards could draw the same bytes, so their serial numbers go in as well.
+fn unique_bytes() -> io::Result<[u8; 16]> {
+    let mut random = [0; 32];
+    rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::INSECURE)?;
+    let of_disk =
+        |disk: String| ["cid", "serial", "wwid"].map(|file| format!("/sys/block/{disk}/device/{file}"));
+    let of_disks = sys::names("/sys/block").into_iter().flat_map(of_disk);
+    let mut particulars = clock::uptime().subsec_nanos().to_string();
+    for path in SERIAL_NUMBERS.map(String::from).into_iter().chain(of_disks) {
+        particulars += &sys::attribute(&path);
+    }
+    Ok(Algorithm::Sha256.digest(&[&random, particulars.as_bytes()]).array(0))
+}
+
 fn store_new(parent: &Directory, name: &CStr) -> io::Result<()> {
-    let mut id = [0; 16];
-    rustix::rand::getrandom(&mut id, rustix::rand::GetRandomFlags::empty())?;
+    let mut id = unique_bytes()?;
     // A version 4 UUID, like those that systemd makes.
     id[6] = id[6] & 0x0f | 0x40;
     id[8] = id[8] & 0x3f | 0x80;

@@ -7,7 +7,7 @@ use rustix::io::Errno;
 
 use super::block::patch;
 use super::checker;
-use crate::boot::process::watchdog;
+use crate::boot::process::supervisor;
 use crate::boot::root::stage;
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;
@@ -16,7 +16,7 @@ use crate::plan::{Base, MountFlags};
 use crate::sys::{block, mount};
 
 pub fn grow(device: &str, block_size: u64) -> Result<()> {
-    watchdog::allow(checker::TIME_LIMIT);
+    supervisor::allow(checker::TIME_LIMIT);
     let grow = || {
         let volume = open(device)?;
         patch(device, &[growth_mark::mark(&volume)?])?;

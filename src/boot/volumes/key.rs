@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 
-use crate::boot::process::{programs, watchdog};
+use crate::boot::process::{programs, supervisor};
 use crate::error::{Context, Kind, Result};
 use crate::format::luks::Secret;
 use crate::settings::Luks;
@@ -73,7 +73,7 @@ fn from_console(luks: &Luks, device: &str) -> Result<Secret> {
     let limit = luks.timeout.unwrap_or(PROMPT_LIMIT);
     let mut line = Secret::new(Vec::with_capacity(MAX_LINE));
     let prompt = format!("Passphrase for {} ({device}): ", luks.name);
-    let deadline = watchdog::allow_wait(Some(limit).filter(|&seconds| seconds > 0));
+    let deadline = supervisor::allow_wait(Some(limit).filter(|&seconds| seconds > 0));
     let read = match console::read_secret(&prompt, &mut line, deadline) {
         Err(cause) if cause.kind() == io::ErrorKind::TimedOut => {
             Err(error!(System, "no passphrase was typed within {limit} s"))

@@ -2,11 +2,15 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::sync::Mutex;
 
 use crate::boot::root::runtime;
 use crate::error::{Context, Result};
 use crate::plan::{Mapping, NO_MAPPER, mapper_path, refused_table};
 use crate::sys::dm::Control;
+
+/// Every mapping that lasts, in the order of their making. The kernel may have made others.
+static OURS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 #[derive(Default)]
 pub struct Mapper {
@@ -20,6 +24,7 @@ impl Mapper {
     pub fn map(&mut self, mapping: &Mapping) -> Result<()> {
         let (name, (major, minor)) = (&mapping.name, create(mapping)?);
         self.mappings.push(mapping.clone());
+        let _ = OURS.lock().map(|mut ours| ours.push(name.clone()));
         let target = format!("../dm-{minor}");
         runtime::link(&mapper_path(name), &target)?;
         if let Some(alias) = self.free_alias(mapping) {
@@ -50,6 +55,13 @@ impl Mapper {
             loaded.context(format_args!("cannot extend {name}"))?;
         }
         Ok(())
+    }
+}
+
+/// For a boot that starts again.
+pub fn remove_ours() {
+    if let (Ok(control), Ok(ours)) = (Control::open(), OURS.lock()) {
+        ours.iter().rev().for_each(|name| drop(control.remove(name)));
     }
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use super::key;
 use super::mapper::{self, Mapper};
-use crate::boot::process::watchdog;
+use crate::boot::process::supervisor;
 use crate::error::{Context, Result};
 use crate::format::luks::{Keyslot, SECTOR, Secret};
 use crate::format::reader::Reader;
@@ -22,9 +22,9 @@ const ALIGNMENT: usize = 4096;
 pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
     let Unlock { luks, header, device, .. } = unlock;
     let volume_key = key::with_each_passphrase(luks, device, &|passphrase| {
-        watchdog::allow(KDF_LIMIT);
+        supervisor::allow(KDF_LIMIT);
         header.unlock(passphrase, free_memory_kib(), &mut |keyslot, area_key| {
-            watchdog::allow(KDF_LIMIT);
+            supervisor::allow(KDF_LIMIT);
             decrypt_area(unlock, keyslot, area_key)
         })
     })?;

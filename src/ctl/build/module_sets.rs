@@ -14,16 +14,19 @@ pub const DEFAULT: &[&str] = &[
     // SD and eMMC.
     "mmc_block sdhci-pci sdhci-acpi sdhci-of-arasan sdhci-of-dwcmshc armmmci pwrseq_emmc pwrseq_simple",
     // USB.
-    "usb-storage uas xhci-pci xhci-plat-hcd ehci-pci ehci-platform",
+    "usb-storage uas xhci-pci xhci-pci-renesas xhci-plat-hcd ehci-pci ehci-platform",
     // The Raspberry Pi's controllers, and the clocks, regulators and resets that they wait for.
     "sdhci-iproc sdhci-brcmstb bcm2835 bcm2835-mmc bcm2835-sdhost bcm2835-dma pcie-brcmstb dwc2 gpio-brcmstb",
     "clk-raspberrypi reset-raspberrypi gpio-raspberrypi-exp gpio-regulator fixed phy-generic irq-bcm2712-mip",
     // Up to the Pi 4, only the watchdog's driver can reboot, as a failed boot must.
     "bcm2835_wdt",
     // File systems. efivarfs tells which partition the firmware booted; composefs needs loop.
-    "erofs ext4 squashfs vfat overlay efivarfs loop",
+    "erofs ext4 quota_v2 squashfs vfat overlay efivarfs loop",
     "dm-verity dm-crypt",
 ];
+
+/// Join the default set where someone may have to type.
+pub const KEYBOARDS: &str = "usbhid hid-generic atkbd i8042";
 
 const CIPHERS: [&str; 3] = ["aes-xts-plain64", "xchacha12,aes-adiantum-plain64", "aes-cbc-essiv:sha256"];
 
@@ -34,6 +37,8 @@ pub fn companions(module: &str) -> Vec<String> {
         CIPHERS.into_iter().flat_map(cipher_aliases).collect()
     } else if is("dm-verity") {
         ["sha1", "sha224", "sha256", "sha384", "sha512"].map(|hash| format!("crypto-{hash}")).into()
+    } else if is("ubifs") {
+        ["lzo", "deflate", "zstd"].map(|compressor| format!("crypto-{compressor}")).into()
     } else if is("vfat") {
         ["cp437", "ascii", "iso8859-1", "utf8"].map(|charset| format!("nls_{charset}")).into()
     } else {

@@ -8,6 +8,7 @@ use std::thread;
 
 use super::image::{Image, utf8};
 use super::{module_sets, rootfs};
+use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::compression::Compression;
 use crate::ctl::archive::{Entry, MAX_SIZE, read_bounded};
 use crate::ctl::{elf, output};
@@ -15,7 +16,7 @@ use crate::error::{Context, Error, Result};
 use crate::files::{Directory, Files, Node};
 use crate::format::modules::{Index, MODULES, ModuleId, directives, matches, name_of, same_name};
 use crate::format::text::nearest;
-use crate::settings::{DEFAULTS, Settings};
+use crate::settings::{DEFAULTS, Luks, Settings};
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
 
@@ -40,7 +41,8 @@ pub fn add(
         return Ok(());
     };
     let kernel = Kernel::open(directory)?;
-    let index = Index::parse(&kernel.dep, &kernel.alias, &kernel.softdep);
+    let mut index = Index::parse(&kernel.dep, &kernel.alias, &kernel.softdep);
+    index.add_rules(&settings.modules.rules);
 
     let names: Vec<&str> =
         asked.iter().map(String::as_str).filter(|it| *it != module_sets::DEFAULT_NAME).collect();
@@ -59,7 +61,22 @@ pub fn add(
     let named = kernel.select(&index, names.iter().copied().chain(loaded));
     let mut chosen = named.clone();
     if asked.is_empty() || names.len() < asked.len() {
-        chosen.extend(kernel.select(&index, module_sets::DEFAULT.iter().flat_map(|group| group.split(' '))));
+        let asks = |luks: &Luks| luks.keyscript.is_none() && luks.key_file.is_none();
+        let keyboards =
+            (image.has(SHELL) || settings.luks.iter().any(asks)).then_some(&module_sets::KEYBOARDS);
+        let groups = module_sets::DEFAULT.iter().chain(keyboards);
+        chosen.extend(kernel.select(&index, groups.flat_map(|group| group.split(' '))));
+    }
+    for (module, command) in directives(&settings.modules.rules, "install ") {
+        if chosen.iter().any(|&id| same_name(index.name(id), module)) {
+            output::warn(
+                error!(
+                    Unsupported,
+                    "modprobe.d has `install {module} {command}`, but the init runs no such command"
+                )
+                .advice("use softdep, options or blacklist, or leave the module out with --module"),
+            );
+        }
     }
 
     let home = format!("{MODULES}/{}", kernel.release);

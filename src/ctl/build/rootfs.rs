@@ -1,16 +1,24 @@
 //! What `--rootfs` takes from the target's root.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::image::Image;
 use super::programs;
+use crate::ctl::archive::Entry;
+use crate::ctl::output;
 use crate::error::{Context, Result};
 use crate::files::{Directory, Files};
-use crate::settings::{CRYPTTAB, SLOT_MAP};
+use crate::format::modprobe;
+use crate::settings::{CRYPTTAB, MODPROBE_RULES, SLOT_MAP};
 
 /// What the init reads from the initramfs, where a root keeps it too.
 const FILES: [&str; 4] =
     [SLOT_MAP, CRYPTTAB, "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
+
+/// In the order of modprobe's own search.
+const MODPROBE_DIRECTORIES: [&str; 4] =
+    ["/etc/modprobe.d", "/usr/local/lib/modprobe.d", "/usr/lib/modprobe.d", "/lib/modprobe.d"];
 
 /// The data partition's checker, under the names that the init tries.
 const CHECKERS: [&str; 2] = ["fsck.ext4", "e2fsck"];
@@ -26,7 +34,30 @@ pub fn open(path: &Path) -> Result<Directory> {
 /// Packs what every image takes from a root. Here, as below, what the image has already stays.
 pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
     FILES.iter().try_for_each(|path| add_file(image, root, path))?;
+    add_modprobe_rules(image, root)?;
     add_first_program(image, root, &CHECKERS)
+}
+
+/// Packs them all in one directory, without their comments. The first file of a name hides the others.
+fn add_modprobe_rules(image: &mut Image, root: &dyn Files) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for directory in MODPROBE_DIRECTORIES {
+        for name in root.list(directory)?.iter().filter(|name| name.ends_with(".conf")) {
+            let (source, path) = (format!("{directory}/{name}"), format!("{MODPROBE_RULES}/{name}"));
+            if !seen.insert(path.clone()) || image.has(&path) || !programs::is_file(root, &source) {
+                continue;
+            }
+            match root
+                .read(&source)
+                .and_then(|bytes| modprobe::directives(&source, &bytes.unwrap_or_default()))
+            {
+                Ok(rules) if rules.is_empty() => {}
+                Ok(rules) => drop(image.archive.add(&path, Entry::file(0o644, rules.into()))?),
+                Err(error) => output::warn(error),
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Packs a small file, if the root has it.

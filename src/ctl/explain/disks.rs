@@ -5,13 +5,15 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
+use std::rc::Rc;
 
-use super::Args;
+use super::{Args, blkdevparts};
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;
-use crate::settings::{DataDevice, Device, Settings};
+use crate::format::table::Partition;
+use crate::settings::{Device, Settings};
 use crate::sys::block;
-use crate::volume::BlockDevice;
+use crate::volume::{BlockDevice, KernelView};
 
 /// The usual major and minor number of each kind's first disk. Only SCSI's and MMC's are fixed.
 const NUMBERS: [(&str, u32, u32); 6] = [
@@ -43,7 +45,10 @@ pub fn open(args: &Args, settings: &Settings) -> Result<Vec<BlockDevice>> {
         let bus_path = format!("/devices/{}/block/{name}", bus.trim_matches('/'));
         let (reader, own_sector_size) = read(path)?;
         let sector_size = args.sector_size.unwrap_or(own_sector_size);
-        disks.push(BlockDevice { name, bus_path, sector_size, reader, number_of });
+        let partitions = settings.partitions_of(&name).map(|text| blkdevparts::parse(text, reader.size()));
+        let kernel = Rc::new(UsualKernel(partitions.transpose()?));
+        let links = links_of(disks.len(), given.len(), settings);
+        disks.push(BlockDevice { links, ..BlockDevice::new(&name, bus_path, sector_size, reader, kernel) });
     }
     Ok(disks)
 }
@@ -52,9 +57,33 @@ pub fn open(args: &Args, settings: &Settings) -> Result<Vec<BlockDevice>> {
 pub fn unchecked(settings: &Settings) -> Vec<String> {
     let bus =
         bus_setting(settings).map(|bus| format!("the bus path {bus}: the first disk is taken to be there"));
-    let number = named_devices(settings).find(|device| matches!(device, Device::Number { .. }));
+    let number = settings.devices().into_iter().find(|device| matches!(device, Device::Number { .. }));
     let number = number.map(|device| format!("the {device}: disks are taken to have their usual numbers"));
-    bus.into_iter().chain(number).collect()
+    let links = named_links(settings)
+        .into_iter()
+        .map(|link| format!("which disk is {link}: they are taken in order"));
+    let table = settings.word("blkdevparts").map(|_| "that the kernel has CONFIG_CMDLINE_PARTITION".into());
+    bus.into_iter().chain(number).chain(links).chain(table).collect()
+}
+
+/// The disks that go by their bus or their serial number, the root's first.
+fn named_links(settings: &Settings) -> Vec<String> {
+    let mut links = Vec::from_iter(settings.disk_link());
+    for path in settings.paths().filter(|path| path.starts_with("/dev/disk/") || path.starts_with("mtd:")) {
+        let disk = path.rsplit_once("-part").filter(|(_, number)| number.parse::<u32>().is_ok());
+        let disk = disk.map_or(path, |(disk, _)| disk).to_owned();
+        links.extend((!links.contains(&disk)).then_some(disk));
+    }
+    links
+}
+
+/// The last disk gets those that are left over.
+fn links_of(index: usize, count: usize, settings: &Settings) -> Vec<String> {
+    named_links(settings)
+        .into_iter()
+        .skip(index)
+        .take(if index + 1 == count { usize::MAX } else { 1 })
+        .collect()
 }
 
 /// `NAME=FILE` or `FILE`.
@@ -69,11 +98,11 @@ fn split(argument: &Path) -> (Option<&str>, &Path) {
 }
 
 fn is_name(text: &str) -> bool {
-    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric())
+    !text.is_empty() && text.trim_start_matches("dm-").chars().all(|c| c.is_ascii_alphanumeric())
 }
 
 fn bus_setting(settings: &Settings) -> Option<&str> {
-    settings.disk.as_deref().filter(|disk| !is_name(disk))
+    settings.disk.as_deref().filter(|disk| !is_name(disk) && settings.disk_link().is_none())
 }
 
 /// The disk's bytes and its sector size.
@@ -91,21 +120,19 @@ fn read(path: &Path) -> Result<(Reader, u32)> {
     Ok((Reader::of_file(file).context(&doing)?, sector_size))
 }
 
-fn named_devices(settings: &Settings) -> impl Iterator<Item = &Device> {
-    let data = match &settings.data.device {
-        DataDevice::Named(device) => Some(device),
-        _ => None,
-    };
-    let roots = settings.verity.data_device.iter().chain(&settings.root.device);
-    roots.chain(settings.luks.iter().map(|luks| &luks.device)).chain(data)
+/// Not what is made of other devices, or is no device at all.
+fn can_be_an_image(name: &str) -> bool {
+    !["dm-", "ubi", "md", "loop", "nbd", "ram", "zram", "nfs", "cifs", "root"]
+        .iter()
+        .any(|it| name.starts_with(it))
 }
 
 /// The name that the boot expects of its disk.
 fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
     let of_device = |device: &'a Device| match *device {
-        Device::Path(ref path) => {
-            Some(split_partition(path.strip_prefix("/dev/").filter(|it| is_name(it))?).0)
-        }
+        Device::Path(ref path) => Some(
+            split_partition(path.strip_prefix("/dev/").filter(|it| is_name(it) && can_be_an_image(it))?).0,
+        ),
         Device::Number { major, minor } => {
             NUMBERS.iter().rfind(|first| first.1 == major && first.2 <= minor).map(|first| first.0)
         }
@@ -113,7 +140,7 @@ fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
     };
     let of_firmware = args.firmware().medium().map(|medium| medium.usual_name.unwrap_or("sda"));
     let set = settings.disk.as_deref().filter(|disk| is_name(disk));
-    set.or_else(|| named_devices(settings).find_map(of_device)).or(of_firmware).map(String::from)
+    set.or_else(|| settings.devices().into_iter().find_map(of_device)).or(of_firmware).map(String::from)
 }
 
 /// The disk's name, and the partition's number or 0.
@@ -127,10 +154,23 @@ fn split_partition(name: &str) -> (&str, u32) {
     }
 }
 
-fn number_of(path: &str) -> Option<(u32, u32)> {
-    let (disk, partition) = split_partition(path.strip_prefix("/dev/")?);
-    let (_, major, minor) = NUMBERS.iter().find(|(name, ..)| *name == disk)?;
-    Some((*major, minor.checked_add(partition)?))
+/// With the partitions that `blkdevparts=` gives the disk.
+struct UsualKernel(Option<Vec<Partition>>);
+
+impl KernelView for UsualKernel {
+    fn number_of(&self, path: &str) -> Option<(u32, u32)> {
+        let (disk, partition) = split_partition(path.strip_prefix("/dev/")?);
+        let (_, major, minor) = NUMBERS.iter().find(|(name, ..)| *name == disk)?;
+        Some((*major, minor.checked_add(partition)?))
+    }
+
+    fn partition_numbers(&self) -> Option<Vec<u32>> {
+        Some(self.0.as_ref()?.iter().map(|partition| partition.number).collect())
+    }
+
+    fn partition(&self, number: u32) -> Option<Partition> {
+        self.0.as_ref()?.iter().find(|partition| partition.number == number).cloned()
+    }
 }
 
 #[cfg(test)]

@@ -4,12 +4,14 @@ use rustix::io::Errno;
 
 use crate::ctl::archive::Archive;
 use crate::error::{Context, Result};
-use crate::format::modules::{Index, MODULES, name_of, same_name};
-use crate::plan::{Action, NO_DRIVER, NO_MAPPER, module_name, packing_advice, refused_table};
+use crate::format::modules::{Index, MODULES, is_built_in};
+use crate::plan::{Action, NO_DRIVER, NO_MAPPER, module_name, packing_advice, refused_table, unloadable};
+use crate::settings::Modules;
 
 pub struct Drivers<'a> {
     /// One for each release that the initramfs has modules for.
     kernels: Vec<Kernel<'a>>,
+    modules: &'a Modules,
     /// Needed, and neither known to be there nor to be missing.
     unknown: Vec<String>,
 }
@@ -26,14 +28,12 @@ impl Kernel<'_> {
             "ext2" | "ext3" => "ext4",
             module => module,
         };
-        let is_there = !self.packed.providers(driver).is_empty()
-            || self.built_in.lines().any(|path| same_name(name_of(path), module));
-        (is_there || !self.built_in.is_empty()).then_some(is_there)
+        if self.packed.providers(driver).is_empty() { is_built_in(self.built_in, module) } else { Some(true) }
     }
 }
 
 impl<'a> Drivers<'a> {
-    pub fn of(initramfs: Option<&'a Archive>) -> Self {
+    pub fn of(initramfs: Option<&'a Archive>, modules: &'a Modules) -> Self {
         let mut kernels = Vec::new();
         if let Some(archive) = initramfs {
             for release in archive.files().list(MODULES).unwrap_or_default() {
@@ -41,11 +41,12 @@ impl<'a> Drivers<'a> {
                     let bytes = archive.data(&format!("{MODULES}/{release}/modules.{name}"));
                     str::from_utf8(bytes.unwrap_or_default()).unwrap_or_default()
                 };
-                let packed = Index::parse(text("dep"), text("alias"), "");
+                let mut packed = Index::parse(text("dep"), text("alias"), "");
+                modules.amend(&mut packed);
                 kernels.push(Kernel { packed, built_in: text("builtin") });
             }
         }
-        Self { kernels, unknown: Vec::new() }
+        Self { kernels, modules, unknown: Vec::new() }
     }
 
     /// What all the kernels agree on.
@@ -53,6 +54,19 @@ impl<'a> Drivers<'a> {
         let mut answers = self.kernels.iter().map(|kernel| kernel.has(driver));
         let first = answers.next()?;
         first.filter(|_| answers.all(|other| other == first))
+    }
+
+    /// Whether it is sure not to be built in.
+    pub fn is_a_module(&self, name: &str) -> bool {
+        !self.kernels.is_empty()
+            && self.kernels.iter().all(|kernel| is_built_in(kernel.built_in, name) == Some(false))
+    }
+
+    pub fn warn_of_unloadable(&self) {
+        for module in &self.modules.load {
+            unloadable(module, self.modules, self.has(module) != Some(false))
+                .inspect(|warning| log::warn!("{warning}"));
+        }
     }
 
     /// Fails as `action` would in the boot, if it is sure to find no driver.
@@ -67,7 +81,7 @@ impl<'a> Drivers<'a> {
         }
         match drivers.first() {
             Some(first) if drivers.iter().all(|driver| self.has(driver) == Some(false)) => {
-                self.refuse(action).map_err(|error| error.or_advice(&packing_advice(first)))
+                self.refuse(action).map_err(|error| error.or_advice(&packing_advice(first, self.modules)))
             }
             _ => Ok(()),
         }

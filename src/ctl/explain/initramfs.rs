@@ -10,7 +10,7 @@ use crate::format::text;
 use crate::settings::{CONFIG, Settings};
 
 /// Those that an init may be built without.
-const FEATURES: [&str; 5] = ["luks", "lvm", "ostree", "ghaf", "seal"];
+const FEATURES: [&str; 6] = ["luks", "lvm", "ostree", "ghaf", "seal", "ubi"];
 
 pub struct Initramfs {
     /// `None` without `--initramfs`.

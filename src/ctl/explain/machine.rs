@@ -14,7 +14,7 @@ use crate::format::luks::Secret;
 use crate::format::reader::Reader;
 use crate::plan::{Action, Base, Step, Unlock};
 use crate::sequence::Machine;
-use crate::settings::{Settings, Stage};
+use crate::settings::{Settings, Stage, is_on_ubi};
 use crate::volume::BlockDevice;
 
 pub struct Images<'a> {
@@ -28,7 +28,7 @@ pub struct Images<'a> {
     pub steps: Vec<Taken>,
     /// What only the real boot can find out.
     pub unchecked: Vec<String>,
-    /// The cause that we gave for each LUKS volume that we cannot look into. The boot has no such fault.
+    /// The cause that we gave for each volume that we cannot look into. The boot has no such fault.
     pub shut: Vec<String>,
     /// How many of the steps hold whatever is inside those volumes.
     pub certain_steps: usize,
@@ -64,7 +64,7 @@ impl<'a> Images<'a> {
             rootfs: rootfs.map(PathBuf::from),
             keys: Keys { initramfs: initramfs.packed.as_ref(), stand_in },
             unannounced: disks,
-            drivers: Drivers::of(initramfs.packed.as_ref()),
+            drivers: Drivers::of(initramfs.packed.as_ref(), &settings.modules),
             mounts: Mounts::new(),
             steps: Vec::new(),
             unchecked: Vec::new(),
@@ -102,6 +102,30 @@ impl<'a> Images<'a> {
         self.mark(|step| step.is_checked = false);
         self.unchecked.push(what.into());
     }
+
+    /// The error by which the sequence goes on without a volume that we cannot look into.
+    fn give_up_on(&mut self, cause: String) -> Error {
+        self.certain_steps = self.steps.len();
+        self.unchecked.push(cause.clone());
+        self.shut.push(cause.clone());
+        error!(Unsupported, "{cause}")
+    }
+
+    /// Why a device that is `missing` may well be there in the boot.
+    fn beyond_images(&self, missing: &Error) -> Option<String> {
+        let has_ubi = self.initramfs.require("ubi").is_ok();
+        if self.settings.word("dm_mod.create").is_some() && !self.drivers.is_a_module("dm-mod") {
+            Some("the mappings of dm-mod.create=: pass what one holds as dm-0=FILE".into())
+        } else if has_ubi && (!self.settings.flash.is_empty() || self.settings.paths().any(is_on_ubi)) {
+            Some("the volumes of UBI, which only the kernel can read".into())
+        } else {
+            let path = self
+                .settings
+                .paths()
+                .find(|path| path.starts_with("/dev/dm-") && missing.cause().contains(path));
+            path.filter(|_| !self.settings.luks.is_empty()).map(|path| format!("which mapping is {path}"))
+        }
+    }
 }
 
 /// Whether the planner chose `action` by what it took the image to hold.
@@ -120,13 +144,14 @@ impl Machine for Images<'_> {
         std::mem::take(&mut self.unannounced)
     }
 
-    fn wait(&mut self, missing: Error, has_deadline: bool) -> Result<()> {
-        self.waits_for_ever = !has_deadline;
-        Err(if has_deadline {
-            missing.suffixed(&format!(" after {} s", self.settings.timeout))
-        } else {
-            missing
-        })
+    fn wait(&mut self, missing: Error, limit: Option<u32>) -> Result<()> {
+        let suffix = limit.map(|seconds| format!(" after {seconds} s")).unwrap_or_default();
+        self.waits_for_ever = limit.is_none() && self.beyond_images(&missing).is_none();
+        Err(self.confirm_missing(missing.suffixed(&suffix)))
+    }
+
+    fn confirm_missing(&mut self, missing: Error) -> Error {
+        self.beyond_images(&missing).map_or(missing, |cause| self.give_up_on(cause))
     }
 
     fn begin(&mut self, step: &Step) {
@@ -149,11 +174,8 @@ impl Machine for Images<'_> {
         match self.keys.open(unlock, encrypted) {
             Ok(Inside::Plain(plain)) => Ok(plain),
             Ok(Inside::Unknown(why)) => {
-                let cause = format!("what is inside {name}: {why}");
-                self.doubt(&cause);
-                self.certain_steps = self.steps.len();
-                self.shut.push(cause.clone());
-                Err(error!(Unsupported, "{cause}"))
+                self.mark(|step| step.is_checked = false);
+                Err(self.give_up_on(format!("what is inside {name}: {why}")))
             }
             Err(error) => {
                 self.mark(|step| step.has_failed = true);

@@ -1,6 +1,7 @@
 //! `slotctl explain`: the init's own [`Sequence`](crate::sequence::Sequence), run on a machine
 //! made of image files. Nothing here decides what a boot does.
 
+mod blkdevparts;
 mod contents;
 mod disks;
 mod drivers;
@@ -90,6 +91,8 @@ impl Args {
             boot_mode: self.boot_mode,
             partition: self.boot_partition,
             loader_partuuid: self.loader_partuuid.as_deref().map(str::to_ascii_lowercase),
+            // For all that we know.
+            has_device_tree: true,
         }
     }
 }

@@ -26,7 +26,7 @@ pub struct Rehearsal {
 pub enum End {
     /// With the program that becomes PID 1.
     Boots(String),
-    /// No fault so far, and the rest depends on a LUKS volume that we cannot look into.
+    /// No fault so far, and the rest depends on a volume that we cannot look into.
     Unknown,
     Fails(Error),
     /// A bare `rootwait`, and a disk that is not among those given.
@@ -45,6 +45,7 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
 
     let ((outcome, report, disks), warnings) = warnings::collect(|| {
         settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        machine.drivers.warn_of_unloadable();
         let firmware = args.firmware();
         let mut sequence = Sequence::new(&mut machine, &settings, &firmware, &initramfs);
         (settled.and_then(|()| sequence.run()), sequence.report, sequence.disks)

@@ -54,6 +54,7 @@ fn layer(volume: &Rc<Volume>, disk: &Disk, report: &Report) -> Layer {
             Origin::Partition { .. } => "partition",
             Origin::Luks { .. } => "luks",
             Origin::Logical { .. } => "lvm",
+            Origin::Flash { .. } => "ubi",
         },
         size: volume.reader.size(),
         label: volume.label().and_then(text),

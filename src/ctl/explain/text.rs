@@ -22,9 +22,7 @@ pub fn print(rehearsal: &Rehearsal) -> Result<()> {
     let verdict = match &rehearsal.end {
         End::Fails(error) => return print_failure(rehearsal, "boot failed", error),
         End::Waits(error) => return print_failure(rehearsal, "waiting without limit", error),
-        End::Unknown => {
-            paint(YELLOW, "No fault so far, but the rest of the boot is inside LUKS and unchecked.")
-        }
+        End::Unknown => paint(YELLOW, "No fault so far, but the rest of the boot is unchecked."),
         End::Boots(init) => success(rehearsal, init),
     };
     let mut disks = Vec::new();

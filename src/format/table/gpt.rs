@@ -11,7 +11,8 @@ use crate::format::reader::Reader;
 const MAX_ENTRIES: u32 = 4096;
 /// The kernel accepts no other.
 const ENTRY_SIZE: u32 = 128;
-const HEADER_SIZE: usize = 92;
+/// A header may say that it is longer, up to its sector, and its checksum then covers all of it.
+const LEAST_HEADER_SIZE: usize = 92;
 const SIGNATURE: &[u8; 8] = b"EFI PART";
 static CRC32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 
@@ -75,7 +76,7 @@ pub fn read(
 
 /// A read error counts as damage: a bad sector is what the other copy is for.
 fn read_header(disk: &Reader, sector_size: u64, lba: u64) -> Option<Header> {
-    let mut bytes: [u8; HEADER_SIZE] = disk.array(lba.checked_mul(sector_size)?).ok()?;
+    let mut bytes = header_bytes(disk, sector_size, lba).ok()?;
     let checksum = bytes.le32(16);
     put(&mut bytes, 16, &[0; 4]);
     let header = Header {
@@ -85,9 +86,17 @@ fn read_header(disk: &Reader, sector_size: u64, lba: u64) -> Option<Header> {
         entry_count: bytes.le32(80),
         entries_checksum: bytes.le32(88),
     };
-    let is_whole = bytes.starts_with(SIGNATURE) && CRC32.checksum(&bytes) == checksum;
+    let is_whole = bytes.len() >= LEAST_HEADER_SIZE
+        && bytes.starts_with(SIGNATURE)
+        && CRC32.checksum(&bytes) == checksum;
     let is_sane = header.own_lba == lba && bytes.le32(84) == ENTRY_SIZE && header.entry_count <= MAX_ENTRIES;
     (is_whole && is_sane).then_some(header)
+}
+
+/// None of them where the size that it states is past its sector.
+fn header_bytes(disk: &Reader, sector_size: u64, lba: u64) -> Result<Vec<u8>> {
+    let sector = disk.bytes(lba.saturating_mul(sector_size), sector_size as usize)?;
+    Ok(sector.get(..sector.le32(12) as usize).unwrap_or_default().into())
 }
 
 fn read_entries(disk: &Reader, sector_size: u64, header: &Header) -> Result<Vec<u8>> {
@@ -146,9 +155,9 @@ impl Gpt {
 
         let last_lba = (partition.start + size) / sector_size - 1;
         put(&mut entries, ((partition.number - 1) * ENTRY_SIZE + 40) as usize, &last_lba.to_le_bytes());
-        let template: [u8; HEADER_SIZE] = disk.array(self.header.own_lba * sector_size)?;
+        let template = header_bytes(disk, sector_size, self.header.own_lba)?;
         let header = |own: u64, other: u64, entries_lba: u64| {
-            let mut sector = template.to_vec();
+            let mut sector = template.clone();
             for (offset, value) in [(24, own), (32, other), (48, backup_entries - 1), (72, entries_lba)] {
                 put(&mut sector, offset, &value.to_le_bytes());
             }

@@ -22,6 +22,8 @@ pub struct Table {
 enum Scheme {
     Gpt(gpt::Gpt),
     Mbr(mbr::Mbr),
+    /// Known only from the partitions that the kernel has made.
+    Kernel,
 }
 
 impl Table {
@@ -44,10 +46,20 @@ impl Table {
         Ok(found.map(|(partitions, scheme)| Self { partitions, scheme }))
     }
 
+    pub fn of_kernel(partitions: Vec<Partition>) -> Self {
+        Self { partitions, scheme: Scheme::Kernel }
+    }
+
+    /// False where the disk may as well be one file system, for all that we know of the table.
+    pub fn claims_the_start(&self) -> bool {
+        !matches!(self.scheme, Scheme::Kernel) || self.partitions.iter().any(|partition| partition.start == 0)
+    }
+
     pub fn scheme(&self) -> &'static str {
         match self.scheme {
             Scheme::Gpt(_) => "GPT",
             Scheme::Mbr(_) => "MBR",
+            Scheme::Kernel => "the kernel's partitions",
         }
     }
 
@@ -55,7 +67,7 @@ impl Table {
     pub fn damage(&self) -> Option<&str> {
         match &self.scheme {
             Scheme::Gpt(gpt) => gpt.damage,
-            Scheme::Mbr(_) => None,
+            Scheme::Mbr(_) | Scheme::Kernel => None,
         }
     }
 
@@ -76,6 +88,8 @@ impl Table {
         let growth = match &self.scheme {
             Scheme::Gpt(gpt) => gpt.grow(disk, disk_size, partition, &size_up_to),
             Scheme::Mbr(mbr) => mbr.grow(disk, disk_size, partition, &size_up_to),
+            Scheme::Kernel => Err(error!(Unsupported, "its partitions are not those of a GPT or an MBR")
+                .advice("enlarge the partition where it is defined, or set grow = no")),
         }?;
         self.expect_room(partition, &growth).map(|()| growth)
     }

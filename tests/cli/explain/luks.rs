@@ -47,7 +47,7 @@ fn a_packed_key_opens_the_root() {
     pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, "vault PARTLABEL=secret none");
     let shut = explain(&desk, WITH_ALL, INSIDE, 0);
     assert_says(&shut, "what is inside vault: its key comes from the console, so pass --key-file");
-    assert!(shut.ends_with("No fault so far, but the rest of the boot is inside LUKS and unchecked.\n"));
+    assert!(shut.ends_with("No fault so far, but the rest of the boot is unchecked.\n"));
     desk.write("typed", "sesame\n");
     assert_eq!(json(&desk, &format!("{WITH_ALL} --key-file typed"), INSIDE, 0)["complete"], true);
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use rig::{Arch, Image, Initramfs, Kernel, Tree, host};
 
-pub const KERNEL: Kernel = Kernel::Linux6_12;
+pub const KERNEL: Kernel = Kernel::Recent;
 
 /// The chroot that scripts/bench has made.
 pub fn peers() -> PathBuf {

@@ -24,7 +24,7 @@ pub fn run(slot: &str, is_interactive: bool) {
     say(format_args!("Booting slot {slot} of {}", disk.display()));
     let cmdline = format!("slotinit.slot={slot} roothash={hash}");
     let boot = |cmdline| {
-        Boot::new(Drive::file(&disk, Bus::Virtio), cmdline).kernel(Kernel::Linux6_12).without_shortcuts()
+        Boot::new(Drive::file(&disk, Bus::Virtio), cmdline).kernel(Kernel::Recent).without_shortcuts()
     };
     if is_interactive {
         say("Type poweroff to leave");

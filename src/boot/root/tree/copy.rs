@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::attributes::Attributes;
 use super::entry::{Entry, MAX_DEPTH, TEMPORARY, kind};
 use super::remove::remove;
-use crate::boot::process::watchdog;
+use crate::boot::process::supervisor;
 use crate::sys::directory::Directory;
 
 /// Beside the copy, one link to each file that has several names, called by its inode number. Kept
@@ -80,7 +80,7 @@ impl Copier {
         new_name: &CStr,
         top: &Directory,
     ) -> io::Result<()> {
-        watchdog::allow(watchdog::STEP);
+        supervisor::allow(supervisor::STEP);
         let entry = Entry::new(from, name)?;
         let state = entry.state;
         let has_other_names =
@@ -128,7 +128,7 @@ impl Copier {
     fn copy_bytes(&mut self, mut from: File, to: &File) -> io::Result<()> {
         let (mut offset, mut written) = (0, 0);
         loop {
-            watchdog::allow(watchdog::STEP);
+            supervisor::allow(supervisor::STEP);
             let length = from.read(&mut self.buffer)?;
             let Some(piece) = self.buffer.get(..length).filter(|piece| !piece.is_empty()) else {
                 return if written < offset { to.set_len(offset) } else { Ok(()) };

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::copy::{self, BUFFER_SIZE, Copier};
 use super::entry::{Entry, MAX_DEPTH, TEMPORARY, kind};
-use crate::boot::process::watchdog;
+use crate::boot::process::supervisor;
 use crate::error::{Context, Result};
 use crate::sys::directory::Directory;
 
@@ -75,7 +75,7 @@ impl<'a> Pusher<'a> {
     }
 
     fn push_entry(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
-        watchdog::allow(watchdog::STEP);
+        supervisor::allow(supervisor::STEP);
         let model = Entry::new(from, name)?;
         let new = model.state;
         match to.stat(name)? {
@@ -129,7 +129,7 @@ impl<'a> Pusher<'a> {
                 let (mut new, mut old) = (from.read(name)?, to.read(name)?);
                 let [ours, theirs] = &mut self.buffers;
                 while let length @ 1.. = new.read(ours)? {
-                    watchdog::allow(watchdog::STEP);
+                    supervisor::allow(supervisor::STEP);
                     let theirs = theirs.get_mut(..length).unwrap_or_default();
                     old.read_exact(theirs)?;
                     if !ours.starts_with(theirs) {
@@ -150,7 +150,7 @@ impl<'a> Pusher<'a> {
             FileType::RegularFile => {
                 let (mut file, [buffer, _]) = (parent.read(name)?, &mut self.buffers);
                 while let length @ 1.. = file.read(buffer)? {
-                    watchdog::allow(watchdog::STEP);
+                    supervisor::allow(supervisor::STEP);
                     digest.update(buffer.get(..length).unwrap_or_default());
                 }
             }

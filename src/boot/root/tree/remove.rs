@@ -6,7 +6,7 @@ use std::io;
 use rustix::fs::{AtFlags, IFlags};
 use rustix::io::Errno;
 
-use crate::boot::process::watchdog;
+use crate::boot::process::supervisor;
 use crate::sys::directory::Directory;
 
 /// Removes the entry `name`, if there is one.
@@ -57,7 +57,7 @@ fn unlink_files(
     let mut directories = Vec::new();
     for name in directory.names()? {
         let name = name?;
-        watchdog::allow(watchdog::STEP);
+        supervisor::allow(supervisor::STEP);
         match if is_spared(&name) { Ok(true) } else { unlink(directory, &name) } {
             Ok(true) => {}
             Ok(false) => directories.push(name),

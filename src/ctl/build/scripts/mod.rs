@@ -106,7 +106,8 @@ impl Script<'_> {
             // It depends on where the script is by then, or on what the boot has mounted.
             Some(_) => return Ok(()),
         };
-        if paths.iter().any(|path| self.image.archive.files().is_program(path)) {
+        // The init serves as that. kmod would need indexes that are not packed.
+        if paths.iter().any(|path| path == "/sbin/modprobe" || self.image.archive.files().is_program(path)) {
             return Ok(());
         }
         let root = self.root.ok_or_else(|| self.absent())?;

@@ -105,6 +105,28 @@ impl Boot {
         self
     }
 
+    /// A processor as quick as a real one, whose idle time passes at once.
+    pub fn at_real_speed(self) -> Self {
+        self.qemu(["-icount", "shift=0,sleep=off"])
+    }
+
+    /// Runs a busybox script before the init, to leave what a kernel with other options would.
+    pub fn after(mut self, script: &str) -> Self {
+        self.cmdline.push(" rdinit=/first");
+        let script = format!(
+            "#!/first.d/sh -e
+             (exec -a mount /first.d/sh -t proc proc /proc)
+             mount -t sysfs sys /sys; mount -t devtmpfs dev /dev
+             ln -s /init /first.d/modprobe
+             modprobe() {{ /first.d/modprobe \"$@\"; }}
+             {script}
+             umount /sys /dev /proc
+             exec /init"
+        );
+        let shell = format!("{}:/first.d/sh", host::busybox(self.initramfs.kernel.arch()).display());
+        self.file("/first", script).build_option("--add", shell).unforeseen()
+    }
+
     /// For an outcome that `slotctl explain` cannot know from the disks' headers and the initramfs.
     pub fn unforeseen(self) -> Self {
         Self { is_foreseeable: false, ..self }

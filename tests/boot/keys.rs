@@ -15,7 +15,7 @@ fn boot_with(volume: &Image, key: &str) -> Boot {
 }
 
 /// With the keyscript /bin/key, which runs these commands of busybox.
-fn with_keyscript(boot: Boot, commands: &str) -> Boot {
+pub fn with_keyscript(boot: Boot, commands: &str) -> Boot {
     let shell = format!("{}:/bin/sh", host::busybox(Arch::X86_64).display());
     boot.build_option("--add", shell).file("/bin/key", format!("#!/bin/sh\n{commands}\n"))
 }

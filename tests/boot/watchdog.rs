@@ -1,6 +1,6 @@
 //! The hardware watchdog.
 
-use rig::{Ab, Boot, Image, Tree};
+use rig::{Ab, Boot, Image, Kernel, Tree};
 
 use crate::data::with_checker;
 
@@ -27,4 +27,20 @@ fn the_real_init_can_take_it_over_after_a_long_wait() {
     std::thread::sleep(std::time::Duration::from_secs(4));
     vm.plug(0);
     assert_eq!(vm.guest().run("sleep 5; cat /run/seen"), "active");
+}
+
+#[test]
+fn a_driver_that_a_close_would_stop_is_named_and_kept_armed() {
+    // softdog's `options`, less WDIOF_MAGICCLOSE. Its signature no longer fits, so that goes.
+    let modules = Kernel::Linux6_1.modules();
+    let mut driver = std::fs::read(modules.join("kernel/drivers/watchdog/softdog.ko")).unwrap();
+    let identity = driver.windows(18).position(|bytes| bytes == b"Software Watchdog\0").unwrap();
+    driver[identity - 7] &= !1;
+    driver.pop();
+    let path = format!("/lib/modules/{}/kernel/drivers/watchdog", modules.file_name().unwrap().display());
+    let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/vda").kernel(Kernel::Linux6_1);
+    let boot = boot.config("watchdog = 8\nload = softdog").file("/softdog", driver);
+    let guest = boot.after(&format!("mv /softdog {path}/softdog.ko")).boots();
+    guest.log.says("lacks WDIOF_MAGICCLOSE");
+    guest.into_vm().end().says("softdog: Initiating system reboot");
 }

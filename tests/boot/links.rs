@@ -10,11 +10,17 @@ fn every_link_that_udev_makes_names_the_same_disk_for_us() {
     let (ata, serial) = (other(), other());
     let backend =
         |id, image: &Image| format!("if=none,id={id},driver=raw,file.filename={}", image.path().display());
-    let mut boot = Boot::new(root, "root=PARTLABEL=root slotinit.log=debug rootdelay=3 systemd.volatile=state")
-        .modules("ahci")
-        .qemu(["-drive", &backend("ata", &ata), "-drive", &backend("serial", &serial)])
-        .qemu(["-device", "ahci,id=sata", "-device", "ide-hd,drive=ata,bus=sata.2,wwn=0x5000c50015ea71ac"])
-        .qemu(["-device", "virtio-blk-pci,drive=serial,serial=a b,addr=1b"]);
+    let mut boot =
+        Boot::new(root, "root=PARTLABEL=root slotinit.log=debug rootdelay=3 systemd.volatile=state")
+            .modules("ahci")
+            .qemu(["-drive", &backend("ata", &ata), "-drive", &backend("serial", &serial)])
+            .qemu([
+                "-device",
+                "ahci,id=sata",
+                "-device",
+                "ide-hd,drive=ata,bus=sata.2,wwn=0x5000c50015ea71ac",
+            ])
+            .qemu(["-device", "virtio-blk-pci,drive=serial,serial=a b,addr=1b"]);
     for bus in [Bus::Nvme, Bus::Sd, Bus::Scsi, Bus::Virtio] {
         boot = boot.drive(Drive::new(&other(), bus));
     }

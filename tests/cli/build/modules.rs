@@ -148,3 +148,12 @@ fn the_wrong_directory_is_named_with_its_cure() {
     fs::rename(desk.path(MODULES), desk.path("renamed")).unwrap();
     assert_says(&build(&desk, "--modules-dir renamed").stderr, "in renamed were built for 6.1.0-test");
 }
+
+#[test]
+fn an_install_command_for_a_packed_module_is_a_warning() {
+    let desk = desk();
+    desk.write("root/etc/modprobe.d/a.conf", "install ext4 /bin/false\ninstall rare-hba /bin/false");
+    let notes = build(&desk, &format!("--modules-dir {MODULES} --rootfs root --module ext4")).stderr;
+    assert_says(&notes, "`install ext4 /bin/false`, but the init runs no such command");
+    assert!(!notes.contains("rare"), "{notes}");
+}

@@ -1,7 +1,7 @@
 //! The ways to name a root, and the example configs.
 
 use super::{EVERY_DRIVER, EVERY_FEATURE, desk, json, pack, partition};
-use crate::support::{Desk, shell};
+use crate::support::{Desk, assert_says, shell};
 
 #[test]
 #[ignore = "needs sgdisk and mkfs"]
@@ -33,5 +33,26 @@ fn each_layout_has_an_example_config_that_builds() {
         desk.write("example.conf", std::fs::read(example).unwrap());
         pack(&desk, EVERY_FEATURE, EVERY_DRIVER, "--config example.conf --add public.pem:/etc/release.pem");
         assert!(desk.succeeds("inspect initramfs.img").contains(&format!("layout = {layout}")), "{layout}");
+    }
+}
+
+#[test]
+#[ignore = "needs the disk tools"]
+fn blkdevparts_gives_a_disk_its_partitions() {
+    let desk = desk();
+    shell(&desk, "truncate -s 12M raw.img; dd if=root.img of=raw.img bs=1M seek=3 conv=notrunc status=none");
+    let table = "blkdevparts=mmcblk0:1M(boot)ro,0x100000@2M(system_a),-(system_b)";
+    let verdict = json(&desk, "mmcblk0=raw.img", &format!("{table} slotinit.slot=b"), 0);
+    assert_eq!(verdict["devices"]["system"], "/dev/mmcblk0p3");
+    assert_says(&verdict["unchecked"].to_string(), "CONFIG_CMDLINE_PARTITION");
+}
+
+#[test]
+#[ignore = "needs the disk tools"]
+fn what_only_the_kernel_makes_is_unchecked_and_no_fault() {
+    let desk = desk();
+    for cmdline in ["ubi.mtd=0 root=ubi0:rootfs", "root=/dev/dm-0 dm-mod.create=\"a,,,ro,0 8 linear 8:1 0\""]
+    {
+        assert_eq!(json(&desk, "disk.img", cmdline, 0)["complete"], false, "{cmdline}");
     }
 }

@@ -74,7 +74,7 @@ pub fn ab(runs: usize) -> Vec<Line> {
         costs(runs::in_pairs(runs, [&time(&ab.floor), &time(&ab.ours), &time(&default_set)]));
     vec![
         floor.ms("the floor"),
-        ours.ms("slotinit").over(&floor).at_most(1.10),
+        ours.ms("slotinit").over(&floor).at_most(1.05),
         default_set.ms("slotinit, default module set").over(&floor).at_most(1.30),
     ]
 }

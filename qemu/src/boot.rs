@@ -191,8 +191,7 @@ impl Boot {
             qemu.arg("-append").arg(cmdline).arg("-no-reboot");
         }
         if let Some((boot_mode, partition)) = self.pi {
-            let tree = Image::blank(0);
-            machine::write_pi_device_tree(&tree.path(), boot_mode, partition);
+            let tree = machine::pi_device_tree(boot_mode, partition);
             qemu.arg("-dtb").arg(tree.path());
             files.push(tree);
         }

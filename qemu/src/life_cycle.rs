@@ -48,21 +48,45 @@ impl LifeCycle {
             };
             data.copy(&vendor.bundle(&image).path(), release.path().trim_start_matches("/data"))
         });
+        let shared = Tree::empty()
+            .copy(&host::kernel(KERNEL).join("image"), "Image")
+            .copy(&Self::initramfs(&key, "virtio_blk").path(), "initramfs.img");
+        Self::of(shared, version(1), SLOT_MEBIBYTES, &data.ext4("data", 64))
+    }
+
+    /// With `shared` beside the script on the boot partition, and `system` in slot A.
+    pub fn of(shared: Tree, system: Image, slot_mebibytes: u64, data: &Image) -> Self {
+        let boot = shared
+            .example("u-boot/boot.cmd", "boot.cmd")
+            .with("mkimage -T script -C none -d boot.cmd boot.scr");
         let disk = Image::gpt(&[
-            ("boot", &boot_partition(&key)),
-            ("rootfs_a", &version(1).padded(SLOT_MEBIBYTES)),
-            ("rootfs_b", &Image::blank(SLOT_MEBIBYTES)),
-            ("data", &data.ext4("data", 64)),
+            ("boot", &boot.vfat("BOOT", 64)),
+            ("rootfs_a", &system.padded(slot_mebibytes)),
+            ("rootfs_b", &Image::blank(slot_mebibytes)),
+            ("data", data),
         ]);
         Self { disk, flash: flash() }
     }
 
-    #[track_caller]
-    pub fn power_on(&self) -> Guest {
+    /// It trusts `key`, and has these drivers for the machine's devices.
+    pub fn initramfs(key: &Key, drivers: &str) -> Image {
+        let files = Tree::empty()
+            .example("overlay.conf", "/etc/slotinit.conf")
+            .file("/etc/release.pem", key.public());
+        let modules = vec![format!("virtio_pci,ext4,overlay,dm-verity,{drivers}")];
+        Initramfs { kernel: KERNEL, modules, files: Some(files), ..Initramfs::default() }.build()
+    }
+
+    pub fn boot(&self) -> Boot {
         let u_boot =
             host::packages(Arch::Aarch64, &["u-boot-qemu"]).join("usr/lib/u-boot/qemu_arm64/u-boot.bin");
         let flash = format!("if=pflash,unit=1,format=raw,file={}", self.flash.path().display());
-        Boot::from_firmware(&self.disk, &u_boot, KERNEL).qemu(["-drive", &flash]).boots()
+        Boot::from_firmware(&self.disk, &u_boot, KERNEL).qemu(["-drive", &flash])
+    }
+
+    #[track_caller]
+    pub fn power_on(&self) -> Guest {
+        self.boot().boots()
     }
 }
 
@@ -81,19 +105,6 @@ fn root(vendor: &Vendor) -> Tree {
         .programs(KERNEL.arch(), "dbus-daemon fw_printenv fw_setenv")
         .example("u-boot/fw_env.config", "/etc/fw_env.config");
     vendor.equip(root, KERNEL, "u-boot")
-}
-
-fn boot_partition(key: &Key) -> Image {
-    let files =
-        Tree::empty().example("overlay.conf", "/etc/slotinit.conf").file("/etc/release.pem", key.public());
-    let modules = vec!["virtio_pci,virtio_blk,ext4,overlay,dm-verity".into()];
-    let initramfs = Initramfs { kernel: KERNEL, modules, files: Some(files), ..Initramfs::default() };
-    Tree::empty()
-        .copy(&host::kernel(KERNEL).join("image"), "Image")
-        .copy(&initramfs.build().path(), "initramfs.img")
-        .example("u-boot/boot.cmd", "boot.cmd")
-        .with("mkimage -T script -C none -d boot.cmd boot.scr")
-        .vfat("BOOT", 64)
 }
 
 /// The machine's second flash chip, where U-Boot looks for its environment.

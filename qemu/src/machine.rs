@@ -1,9 +1,8 @@
 //! The emulated machines, and the kernels that run on them.
 
-use std::path::Path;
 use std::process::Command;
 
-use crate::host;
+use crate::{Image, host};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arch {
@@ -97,6 +96,12 @@ impl Arch {
         qemu
     }
 
+    pub fn device_tree(self) -> Image {
+        let tree = Image::blank(0);
+        host::output(self.qemu().arg("-M").arg(format!("dumpdtb={}", tree.path().display())));
+        tree
+    }
+
     /// The serial port on which the probe talks.
     pub(crate) fn probe_port(self) -> &'static str {
         match self {
@@ -106,13 +111,11 @@ impl Arch {
     }
 }
 
-/// Writes the machine's device tree with the two numbers that a Raspberry Pi's firmware adds.
-pub fn write_pi_device_tree(path: &Path, boot_mode: u32, partition: u32) {
-    host::output(Arch::Aarch64.qemu().arg("-M").arg(format!("dumpdtb={}", path.display())));
-    let script = format!(
-        "fdtput -c $DTB /chosen/bootloader
-         fdtput -t u $DTB /chosen/bootloader boot-mode {boot_mode}
-         fdtput -t u $DTB /chosen/bootloader partition {partition}"
-    );
-    host::output(host::shell(&script).env("DTB", path));
+/// The machine's device tree with the two numbers that a Raspberry Pi's firmware adds.
+pub fn pi_device_tree(boot_mode: u32, partition: u32) -> Image {
+    Arch::Aarch64.device_tree().with(&format!(
+        "fdtput -c $IMAGE /chosen/bootloader
+         fdtput -t u $IMAGE /chosen/bootloader boot-mode {boot_mode}
+         fdtput -t u $IMAGE /chosen/bootloader partition {partition}"
+    ))
 }

@@ -32,12 +32,16 @@ impl Vendor {
         ))
     }
 
-    /// Adds RAUC to a root, with the `system.conf` of this directory of `initramfs/`.
+    /// Gives a root our certificate, and the `system.conf` of this directory of `initramfs/`.
+    pub fn configure(&self, root: Tree, example: &str) -> Tree {
+        root.copy(&self.0.path().join("certificate.pem"), "/etc/rauc/keyring.pem")
+            .example(&format!("{example}/system.conf"), "/etc/rauc/system.conf")
+    }
+
+    /// The same for a root that lacks RAUC itself.
     pub fn equip(&self, root: Tree, kernel: Kernel, example: &str) -> Tree {
         let modules = kernel.modules();
-        root.programs(kernel.arch(), "rauc")
-            .copy(&self.0.path().join("certificate.pem"), "/etc/rauc/keyring.pem")
-            .example(&format!("{example}/system.conf"), "/etc/rauc/system.conf")
+        self.configure(root.programs(kernel.arch(), "rauc"), example)
             // A bundle is a squashfs on a loop device, under verity.
             .with(&format!(
                 "modules={modules:?}; release=${{modules##*/}}; top=${{modules%/lib/modules/*}}

@@ -55,12 +55,16 @@ private_apt() {
     "$2" "${options[@]}" ${suite:+-t "$suite"} "${@:3}"
 }
 
+debian_mirror() {
+    # shellcheck disable=SC2016 # apt expands this
+    suite='' private_apt "$1" apt-get indextargets --format '$(REPO_URI)' \
+        'Origin: Debian' 'Release: bookworm' 'Created-By: Packages' | sed -n 1p
+}
+
 # Backports need their release beside them.
 sources_of_suite() {
     local mirror name
-    # shellcheck disable=SC2016 # apt expands this
-    mirror=$(suite='' private_apt "$1" apt-get indextargets --format '$(REPO_URI)' \
-        'Origin: Debian' 'Release: bookworm' 'Created-By: Packages' | sed -n 1p)
+    mirror=$(debian_mirror "$1")
     for name in "${suite%-backports}" "$suite"; do
         echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $name main"
     done | uniq
@@ -113,7 +117,7 @@ kernel() {
     fi
 }
 
-# Recipe. debian ARCH PACKAGE...: `root.tar`, a minimal Debian 12 with those packages.
+# Recipe. debian ARCH PACKAGE...: `root.tar`, a minimal Debian with those packages.
 # Another architecture's packages are only unpacked, since their scripts cannot run here.
 debian() {
     local variant=essential include=("${@:2}") mode=()
@@ -122,6 +126,7 @@ debian() {
     # fakechroot does not follow a program's RUNPATH, by which systemd finds its own libraries.
     ((EUID == 0)) || mode=(--mode=fakechroot --customize-hook="rm \"\$1/$conf\""
         --setup-hook="cd \"\$1\" && mkdir -p $private ${conf%/*} && echo /$private >$conf")
+    [[ ${suite-} ]] || mode+=(--hook-dir=/usr/share/mmdebstrap/hooks/merged-usr)
     if [[ $1 != "$(uname -m)" ]]; then
         variant=extract
         include+=(base-files base-passwd bash coreutils dash findutils grep libc-bin mawk sed util-linux)
@@ -132,7 +137,6 @@ debian() {
         awk '$3 !~ /backports/' | sort -u >sources.list
     mmdebstrap "${mode[@]}" --variant="$variant" --architectures="$(debian_arch "$1")" \
         --include="${include[*]}" --skip=check/qemu --aptopt=<(apt-config dump Acquire | grep -i proxy) \
-        --hook-dir=/usr/share/mmdebstrap/hooks/merged-usr \
         --dpkgopt='path-exclude=/usr/share/'{doc,info,locale,man}'/*' \
-        bookworm root.tar sources.list >log 2>&1 || { tail -n 20 log && die "cannot make a Debian root: see $PWD/log"; }
+        "${suite:-bookworm}" root.tar sources.list >log 2>&1 || { tail -n 20 log && die "cannot make a Debian root: see $PWD/log"; }
 }

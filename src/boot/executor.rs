@@ -8,6 +8,7 @@ use super::devices::client::Devices;
 use super::process::{shell, supervisor, watchdog};
 use super::root::stage::{self, Staging};
 use super::root::{machine_id, runtime, tree};
+use super::volumes::date::Date;
 use super::volumes::mapper::{self, Mapper};
 use super::volumes::{block, checker, emmc, growth};
 use crate::error::{Error, Result};
@@ -25,11 +26,18 @@ pub struct Executor<'a> {
     devices: &'a mut Devices,
     mapper: Mapper,
     staging: Staging,
+    date: Date,
 }
 
 impl<'a> Executor<'a> {
     pub fn new(settings: &'a Settings, devices: &'a mut Devices) -> Result<Self> {
-        Ok(Self { settings, devices, mapper: Mapper::default(), staging: Staging::new()? })
+        Ok(Self {
+            settings,
+            devices,
+            mapper: Mapper::default(),
+            staging: Staging::new()?,
+            date: Date::default(),
+        })
     }
 
     /// Lets go of every device and key, and adds what only we know to the sequence's error.
@@ -67,7 +75,7 @@ impl<'a> Executor<'a> {
             Action::WriteProtect { disk, size } => emmc::write_protect(disk, *size),
             Action::Patch { device, patches } => block::patch(device, patches),
 
-            Action::AdvanceClock { created, last_used } => checker::advance_clock(*created, *last_used),
+            Action::AdvanceClock { created, last_used } => self.date.advance(*created, *last_used),
             Action::Check { program, device, force, repair } => {
                 checker::check(program, device, *force, *repair)
             }
@@ -75,6 +83,9 @@ impl<'a> Executor<'a> {
             Action::GrowFileSystem { device, block_size } => growth::grow(device, *block_size),
             Action::FinishGrowth { device } => growth::finish(device),
 
+            Action::Mount(mount) if mount.to.base == Base::Data => {
+                self.date.without_guess(&mut || staging.mount(mount))
+            }
             Action::Mount(mount) => staging.mount(mount),
             Action::Bind { from, to } => staging.bind(from, to),
             Action::Remount { at, flags } => staging.remount(at, *flags),
@@ -85,7 +96,8 @@ impl<'a> Executor<'a> {
             Action::Layer { like, at } => tree::make_layer(staging, like, at),
             Action::Own { at, group, mode } => tree::own(staging, at, *group, *mode),
             Action::Push { from, to, overwrite, except } => tree::push(staging, from, to, *overwrite, except),
-            Action::MachineId { at } => machine_id::ensure(staging, at),
+            Action::MachineId { at, first_boot } => machine_id::ensure(staging, at, *first_boot),
+            Action::Symlink { at, target } => staging.symlink(at, target),
             Action::Relabel => staging.list_new_paths(),
 
             Action::Write { path, contents } => runtime::write(path, contents),

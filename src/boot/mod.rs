@@ -47,7 +47,7 @@ fn boot(inherited: &Inherited) -> Result<Infallible> {
     let started = clock::uptime();
     api_mounts::mount_all()?;
     let (settings, outcome) = read_settings()?;
-    settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    settings.log_warnings();
     failure::configure(settings);
 
     // It outlasts any failure, whose shell needs a keyboard. It must come before the first thread.

@@ -1,11 +1,66 @@
-//! /etc/fstab.
+//! /etc/fstab, and systemd's mount units.
 
 use super::columns;
 
+/// A line of fstab, or what stands for one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    pub source: String,
+    pub target: String,
+    pub fstype: String,
+    pub options: String,
+}
+
+impl Entry {
+    /// `None` for a comment.
+    pub fn parse(line: &str) -> Option<Self> {
+        Self::of_columns(columns::split(line))
+    }
+
+    pub fn of_columns(columns: Vec<String>) -> Option<Self> {
+        let mut columns = columns.into_iter();
+        let (source, target) = (columns.next().filter(|it| !it.starts_with('#'))?, columns.next()?);
+        Some(Self {
+            source,
+            target,
+            fstype: columns.next().unwrap_or_default(),
+            options: columns.next().unwrap_or_default(),
+        })
+    }
+
+    /// The same of a systemd mount unit.
+    pub fn of_unit(text: &str) -> Self {
+        let setting = |key: &str| {
+            let mut settings = text.lines().filter_map(|line| line.split_once('='));
+            settings.rfind(|(name, _)| name.trim() == key).unwrap_or_default().1.trim().into()
+        };
+        Self {
+            source: setting("What"),
+            target: setting("Where"),
+            fstype: setting("Type"),
+            options: setting("Options"),
+        }
+    }
+
+    pub fn has_option(&self, name: &str) -> bool {
+        self.options.split(',').any(|option| option == name)
+    }
+}
+
 /// Whether `line` mounts something on `path`.
 pub fn is_for(line: &str, path: &str) -> bool {
-    matches!(columns::split(line).as_slice(), [source, target, ..]
-        if !source.starts_with('#') && target.trim_end_matches('/') == path.trim_end_matches('/'))
+    Entry::parse(line).is_some_and(|entry| entry.target.trim_end_matches('/') == path.trim_end_matches('/'))
+}
+
+/// What systemd calls the unit for a canonical path, less its suffix.
+pub fn unit_name(path: &str) -> String {
+    let escape = |(index, byte): (usize, u8)| match byte {
+        b'/' => "-".into(),
+        b'.' if index > 0 => ".".into(),
+        _ if byte.is_ascii_alphanumeric() || b":_".contains(&byte) => char::from(byte).into(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    path.trim_start_matches('/').bytes().enumerate().map(escape).collect()
 }
 
 /// `fstab` with other options for `/`, which `change` makes of its own. `None` where it has no such line.
@@ -25,6 +80,11 @@ pub fn with_root_options(fstab: &str, change: &dyn Fn(&str) -> String) -> Option
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_path_is_escaped_as_systemd_does_it() {
+        assert_eq!(unit_name("/.a/my-app/v1.2 é"), "\\x2ea-my\\x2dapp-v1.2\\x20\\xc3\\xa9");
+    }
 
     #[test]
     fn only_the_line_for_the_root_changes() {

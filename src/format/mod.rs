@@ -30,3 +30,4 @@ pub mod superblock;
 pub mod table;
 pub mod text;
 pub mod verity;
+pub mod version;

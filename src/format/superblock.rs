@@ -59,6 +59,8 @@ pub struct Superblock {
     pub size: Option<u64>,
     /// The fields that tell one build of an image from the next, and that mounting leaves alone.
     pub fingerprint: Vec<u8>,
+    /// The least that the file system reads at once, which no sector of its device may exceed.
+    pub least_read: Option<u64>,
     pub ext4: Option<Ext4>,
 }
 
@@ -66,6 +68,7 @@ pub struct Superblock {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ext4 {
     pub block_size: u64,
+    pub has_journal: bool,
     pub dirty_journal: bool,
     /// It has recorded errors, or has no journal and was not unmounted.
     pub suspect: bool,
@@ -99,7 +102,7 @@ pub fn probe(volume: &Reader) -> Result<Option<Superblock>> {
 
 impl Superblock {
     pub fn new(kind: Kind, uuid: String, label: String) -> Self {
-        Self { kind, uuid, label, size: None, fingerprint: Vec::new(), ext4: None }
+        Self { kind, uuid, label, size: None, fingerprint: Vec::new(), least_read: None, ext4: None }
     }
 }
 
@@ -122,6 +125,7 @@ fn erofs(block: &[u8]) -> Option<Superblock> {
     (block.le32(0) == 0xe0f5_e1e2 && (9..=16).contains(&block_bits)).then(|| Superblock {
         size: Some(u64::from(block.le32(36)) << block_bits),
         fingerprint: block.array::<128>(0).into(),
+        least_read: Some(1 << block_bits),
         ..Superblock::new(Kind::Erofs, hex::uuid(&block.array(48)), block.text(64, 16))
     })
 }
@@ -139,8 +143,10 @@ fn by_magic_alone(head: &[u8]) -> Option<Superblock> {
 }
 
 fn xfs(head: &[u8]) -> Option<Superblock> {
-    head.starts_with(b"XFSB")
-        .then(|| Superblock::new(Kind::Xfs, hex::uuid(&head.array(32)), head.text(108, 12)))
+    head.starts_with(b"XFSB").then(|| Superblock {
+        least_read: Some(head.be16(102).into()),
+        ..Superblock::new(Kind::Xfs, hex::uuid(&head.array(32)), head.text(108, 12))
+    })
 }
 
 fn ubifs(head: &[u8]) -> Option<Superblock> {
@@ -180,6 +186,7 @@ fn vfat(head: &[u8]) -> Option<Superblock> {
 fn ext4(block: &[u8]) -> Option<Superblock> {
     const CLEANLY_UNMOUNTED: u16 = 1;
     const HAS_ERRORS: u16 = 2;
+    const HAS_JOURNAL: u32 = 4;
     const NEEDS_RECOVERY: u32 = 4;
     const WIDE_BLOCK_NUMBERS: u32 = 0x80;
 
@@ -194,7 +201,8 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
 
     let time = |low: usize, high: usize| u64::from(block.byte(high)) << 32 | u64::from(block.le32(low));
     let (written, mounted, checked) = (time(48, 0x274), time(44, 0x275), time(64, 0x277));
-    let last_used = written.max(mounted).max(checked);
+    // A check may have run by a clock that has since been corrected.
+    let last_used = written.max(mounted);
     let (mounts, most_mounts, interval) = (block.le16(52), block.le16(54), u64::from(block.le32(68)));
     let check_due = (most_mounts as i16 > 0 && mounts >= most_mounts)
         || (interval > 0 && last_used >= checked + interval);
@@ -205,8 +213,10 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
     Some(Superblock {
         size: Some(blocks.saturating_mul(block_size)),
         fingerprint: fingerprint.concat(),
+        least_read: Some(block_size),
         ext4: Some(Ext4 {
             block_size,
+            has_journal: block.le32(92) & HAS_JOURNAL != 0,
             dirty_journal: features & NEEDS_RECOVERY != 0,
             suspect: state & (CLEANLY_UNMOUNTED | HAS_ERRORS) != CLEANLY_UNMOUNTED,
             check_due,

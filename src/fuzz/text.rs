@@ -90,7 +90,17 @@ fn actions(layout: Layout, image: &Archive) -> Vec<Action> {
     let disk = &Disk::new(Sparse::new(0).disk(), settings);
     let volume = disk.volumes[0].clone();
     let root = &Root { layout, volume, slot: None, name: None, why: String::new(), verified: None };
-    let mounted = Mounted { settings, root, disk, image, initramfs: image, store: Base::Data };
+    let mounted = Mounted {
+        settings,
+        root,
+        disk,
+        image,
+        initramfs: image,
+        store: Base::Data,
+        stored: image,
+        data: None,
+        has_usr: false,
+    };
     let plan = accepted((layout::rules(layout).unwrap().compose)(&mounted));
     plan.into_iter().flatten().flat_map(|step| step.actions).collect()
 }

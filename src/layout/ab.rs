@@ -2,13 +2,14 @@
 //! Raspberry Pi's A/B layout.
 
 use super::data::Convention;
+use super::own_mounts::OwnMounts;
 use super::state::State;
-use super::{Mounted, Rules, is_in_fstab, plain};
+use super::{Mounted, Rules, plain};
 use crate::error::Result;
-use crate::files::Files;
+use crate::format::fstab;
 use crate::format::superblock::Kind;
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
-use crate::settings::{Device, Role};
+use crate::settings::{Device, Role, Upper};
 use crate::volume::{Volume, slot};
 
 const DATA: Convention =
@@ -19,8 +20,10 @@ fn compose(mounted: &Mounted) -> Result<Plan> {
     let mut state = State::new(mounted, &DATA);
     state.keep("/var", &state.of_slot("var"), "each slot has its own /var");
     state.keep("/home", "/home", "both slots share /home");
-    let mut plan = vec![plain::image_as_root()];
-    plan.extend(state.finish(false));
+    let is_overlaid = mounted.settings.root.volatile.is_some();
+    let root = if is_overlaid { state.overlay("/", "root", Upper::Ram) } else { plain::image_as_root() };
+    let mut plan = plain::with_usr(mounted, root);
+    plan.extend(state.finish(is_overlaid));
     plan.extend(boot_mounts(mounted));
     Ok(plan)
 }
@@ -37,14 +40,22 @@ fn boot_mounts(mounted: &Mounted) -> impl Iterator<Item = Step> {
         (boot, "/boot/firmware", MountFlags::RDONLY | MountFlags::NOATIME),
         (config, "/bootfs", MountFlags::NOATIME),
     ];
-    mounts.into_iter().filter_map(|(volume, path, flags)| boot_mount(mounted.image, &*volume?, path, flags))
+    mounts.into_iter().filter_map(|(volume, path, flags)| boot_mount(mounted, &*volume?, path, flags))
 }
 
-fn boot_mount(image: &dyn Files, volume: &Volume, path: &str, flags: MountFlags) -> Option<Step> {
-    if !image.is_directory(path) || is_in_fstab(image, "/etc/fstab", path) || !volume.holds(Kind::Vfat) {
+fn boot_mount(mounted: &Mounted, volume: &Volume, path: &str, flags: MountFlags) -> Option<Step> {
+    let image = mounted.image;
+    if !image.is_directory(path) || !volume.holds(Kind::Vfat) {
         return None;
     }
     let to = Base::Root.at(&image.canonical(path).ok()?);
+    // A line with noauto keeps the partition unmounted on purpose.
+    let lines = image.read("/etc/fstab").ok().flatten().unwrap_or_default();
+    if String::from_utf8_lossy(&lines).lines().any(|line| fstab::is_for(line, path))
+        || OwnMounts::read(image, mounted.settings).over(&to.path).next().is_some()
+    {
+        return None;
+    }
     let mut actions = volume.activation();
     actions.push(Action::Mount(Mount::new(&volume.path, "vfat", to, flags, "")));
     let why = "the image has the directory, and its fstab does not list it";

@@ -45,7 +45,14 @@ pub fn devices(settings: &Settings, root: &Root, disk: &Disk, data: Option<&Rc<V
 }
 
 /// `tree` is the finished root. `settled` names the LUKS mappings that systemd must not try to open.
-pub fn plan(settings: &Settings, root: &Root, tree: &dyn Files, named: &[Named], settled: &[&str]) -> Plan {
+pub fn plan(
+    settings: &Settings,
+    root: &Root,
+    disk: &Disk,
+    tree: &dyn Files,
+    named: &[Named],
+    settled: &[&str],
+) -> Plan {
     let mut plan = Plan::new();
     let mut links = Vec::new();
     let mut rules = String::new();
@@ -65,7 +72,16 @@ pub fn plan(settings: &Settings, root: &Root, tree: &dyn Files, named: &[Named],
         plan.push(Step::new("link the slots", "the image finds its devices there", links).or_warn());
     }
 
-    let actions = systemd::briefing(settings, root, tree, settled);
+    let mut actions = systemd::briefing(settings, root, tree, settled);
+    // By this systemd finds the boot disk, where `/` is on none.
+    if let Some((major, minor)) =
+        settings.root.volatile.and_then(|_| disk.device.kernel.number_of(&root.volume.path))
+    {
+        actions.push(Action::Link {
+            path: "/run/systemd/volatile-root".into(),
+            target: format!("/dev/block/{major}:{minor}"),
+        });
+    }
     if !actions.is_empty() {
         plan.push(Step::new("brief systemd", "it must not do our work again", actions).or_warn());
     }

@@ -6,7 +6,7 @@ use super::Root;
 use crate::error::{Kind, Result};
 use crate::files::Files;
 use crate::format::superblock::{self, Superblock};
-use crate::format::{blank, growth_mark};
+use crate::format::{blank, growth_mark, mount_options};
 use crate::plan::{Action, Base, Mount, MountFlags, PROGRAM_DIRECTORIES, Plan, Step};
 use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
 use crate::volume::{Disk, Disks, Volume, growth, slot};
@@ -72,6 +72,7 @@ pub fn plan(
     };
     let mut plan = vec![Step::new(format!("open {name}"), why, volume.activation())];
     let found = volume.file_system()?;
+    volume.expect_fitting_sectors()?;
     let mut size = volume.reader.size();
     let mut growing = Vec::new();
     if settings.data.grow {
@@ -81,8 +82,13 @@ pub fn plan(
     let growing =
         (!growing.is_empty()).then(|| Step::new(format!("grow {name}"), "grow = yes", growing).or_warn());
 
+    let is_foreign = found.is_none()
+        && settings.data.fstype.is_some()
+        && !blank::is_marked(&volume.reader)
+        && !blank::is_blank(&volume.reader)?;
     let ext4 = found.and_then(|found| found.ext4.as_ref());
     let block_size = match found {
+        None if is_foreign => None,
         // Formatted at its present size, so that the mark is still in its place after a power cut.
         None => {
             expect_leave_to_format(settings, volume)?;
@@ -110,27 +116,35 @@ pub fn plan(
     }
 
     let made = if volume.is_for_ubifs() { superblock::Kind::Ubifs } else { superblock::Kind::Ext4 };
-    let kind = found.map_or(made, |found| found.kind);
-    let options = if kind == superblock::Kind::Ext4 { "commit=60,errors=remount-ro" } else { "" };
-    let mount = Mount::new(
-        &volume.path,
-        kind.name(),
-        Base::Data.top(),
-        MountFlags::NOATIME | MountFlags::LAZYTIME,
-        options,
-    );
-    plan.push(Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)]));
+    let foreign = settings.data.fstype.as_deref().filter(|_| is_foreign);
+    let fstype = foreign.unwrap_or(found.map_or(made, |found| found.kind).name());
+    plan.push(mounting(settings, volume, fstype, ext4.is_none_or(|state| state.has_journal)));
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
     plan.push(Step::new("look for a factory reset", "a marker file may ask for one", vec![reset]));
     Ok(plan)
 }
 
+fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: bool) -> Step {
+    let defaults = match fstype {
+        "ext4" if has_journal => "commit=60,errors=remount-ro",
+        "ext4" => "errors=remount-ro",
+        _ => "",
+    };
+    let own = &settings.data.options;
+    // One way to keep times rules the others out.
+    let times = if own.contains("atime") && !own.contains("diratime") { "" } else { "noatime" };
+    let options = format!("{times},lazytime,{defaults},{own}");
+    let (flags, options) = mount_options::split(MountFlags::empty(), &options);
+    let mount = Mount::new(&volume.path, fstype, Base::Data.top(), flags, &options.join(","));
+    Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)])
+}
+
 fn expect_leave_to_format(settings: &Settings, volume: &Volume) -> Result<()> {
     let name = volume.name();
     if !blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)? {
         return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
-            .advice("recover it with e2fsck -b, or wipe it if it holds nothing of value"));
+            .advice("name its type with data_fstype, recover it with e2fsck -b, or wipe it if it holds nothing of value"));
     }
     if !settings.data.format {
         return Err(

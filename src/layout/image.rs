@@ -5,9 +5,10 @@ use crate::error::{Error, Result};
 use crate::files::Files;
 use crate::format::superblock::{Kind, Superblock};
 use crate::format::{blank, mount_options};
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, mapper_path};
-use crate::settings::Settings;
-use crate::volume::Disk;
+use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, mapper_path};
+use crate::settings::{Device, Settings, Verity};
+use crate::volume::verity::Verified;
+use crate::volume::{Disk, Volume, discoverable};
 
 impl Root {
     /// `slot b (vda5)` or `vda1`.
@@ -19,8 +20,12 @@ impl Root {
     }
 
     /// What is mounted.
-    pub fn device(&self, rules: &Rules) -> String {
-        if self.verified.is_some() { mapper_path(rules.verity_name) } else { self.volume.path.clone() }
+    pub fn device(&self, rules: &Rules, settings: &Settings) -> String {
+        if self.verified.is_some() {
+            mapper_path(rules.verity_name(settings))
+        } else {
+            self.volume.path.clone()
+        }
     }
 }
 
@@ -34,12 +39,31 @@ pub fn expect_contents(settings: &Settings, root: &Root) -> Result<()> {
             .advice("write an image to it, or boot the other slot"));
     }
     // The kernel may know a file system that we do not, or repair the block that we read.
-    if settings.root.types.is_empty() { Err(unrecognised(root)) } else { Ok(()) }
+    let word = if settings.root.is_usr { "mount.usrfstype" } else { "rootfstype" };
+    if settings.root.types.is_empty() { Err(unrecognised(&root.title(), word)) } else { Ok(()) }
 }
 
-fn unrecognised(root: &Root) -> Error {
-    error!(Invalid, "{} holds no file system that we know", root.title())
-        .advice("write its image again, or name the file system with rootfstype=")
+fn unrecognised(title: &str, types_word: &str) -> Error {
+    error!(Invalid, "{title} holds no file system that we know")
+        .advice(format!("write its image again, or name the file system with {types_word}="))
+}
+
+/// A file system of the image: the root's, or that of /usr.
+pub struct Contents<'a> {
+    /// `the root` or `/usr`.
+    pub what: &'a str,
+    pub title: String,
+    pub why: &'a str,
+    pub volume: &'a Volume,
+    pub verified: Option<&'a Verified>,
+    pub verity_name: &'a str,
+    pub verity: &'a Verity,
+    pub types: &'a [String],
+    pub types_word: &'a str,
+    pub flags: &'a str,
+    /// Even if it is not verified.
+    pub is_immutable: bool,
+    pub to: Place,
 }
 
 pub fn plan(
@@ -49,29 +73,55 @@ pub fn plan(
     disk: &Disk,
     initramfs: &dyn Files,
 ) -> Result<Plan> {
-    let volume = &root.volume;
+    let (what, types_word) =
+        if settings.root.is_usr { ("/usr", "mount.usrfstype") } else { ("the root", "rootfstype") };
+    let is_discovered = matches!(settings.root.device, None | Some(Device::Discoverable(_)));
+    let contents = Contents {
+        what,
+        title: root.title(),
+        why: &root.why,
+        volume: &root.volume,
+        verified: root.verified.as_ref(),
+        verity_name: rules.verity_name(settings),
+        verity: &settings.verity,
+        types: &settings.root.types,
+        types_word,
+        flags: &settings.root.flags,
+        is_immutable: root.slot.is_some()
+            || !rules.may_write
+            || settings.root.volatile.is_some()
+            || (is_discovered && discoverable::is_marked_read_only(&root.volume)),
+        to: Base::Image.top(),
+    };
+    let mut plan = Vec::from_iter(missing_partitions(disk));
+    plan.extend(mounting(settings, &contents, initramfs)?);
+    Ok(plan)
+}
+
+pub fn mounting(settings: &Settings, contents: &Contents, initramfs: &dyn Files) -> Result<Plan> {
+    let Contents { what, title, volume, verified, verity_name, .. } = contents;
     let found = volume.file_system()?;
-    let is_immutable = root.slot.is_some() || root.verified.is_some() || !rules.may_write;
+    volume.expect_fitting_sectors()?;
+    let is_immutable = contents.is_immutable || verified.is_some();
 
     let mut opening = volume.activation();
     // Even a read-only mount would replay ext4's journal and free its orphans.
     opening.extend(
         (is_immutable && !volume.is_for_ubifs()).then(|| Action::Protect { device: volume.path.clone() }),
     );
-    let mut plan = Vec::from_iter(missing_partitions(disk));
-    plan.push(Step::new(format!("open {}", root.title()), &root.why, opening));
-    if let Some(verified) = &root.verified {
-        let actions = verified.activation(rules.verity_name, volume, &settings.verity);
-        plan.push(Step::new("verify the root", &verified.why, actions));
+    let mut plan = vec![Step::new(format!("open {title}"), contents.why, opening)];
+    if let Some(verified) = verified {
+        let actions = verified.activation(verity_name, volume, contents.verity);
+        plan.push(Step::new(format!("verify {what}"), &verified.why, actions));
     }
 
     let wanted = if settings.root.writable { MountFlags::empty() } else { MountFlags::RDONLY };
-    let (mut flags, mut options) = mount_options::split(wanted, &settings.root.flags);
+    let (mut flags, mut options) = mount_options::split(wanted, contents.flags);
     if is_immutable || found.is_some_and(|found| matches!(found.kind, Kind::Erofs | Kind::Squashfs)) {
         flags |= MountFlags::RDONLY;
     }
     if is_immutable && found.and_then(|found| found.ext4.as_ref()).is_some_and(|state| state.dirty_journal) {
-        log::warn!("{} was not unmounted cleanly; its journal is left as it is", root.title());
+        log::warn!("{title} was not unmounted cleanly; its journal is left as it is");
         options.push("noload");
     }
     // The real system checks a read-only root itself, before it makes it writable.
@@ -80,35 +130,33 @@ pub fn plan(
     }
 
     let mount = Mount {
-        source: root.device(rules),
-        types: types(settings, root, found)?,
-        to: Base::Image.top(),
+        source: if verified.is_some() { mapper_path(verity_name) } else { volume.path.clone() },
+        types: types(contents, found)?,
+        to: contents.to.clone(),
         flags,
         options: options.join(","),
         or_read_only: true,
     };
-    let why = if found.is_some() { "its superblock gives the type" } else { "rootfstype= gives the type" };
-    plan.push(Step::new("mount the root", why, vec![Action::Mount(mount)]));
+    let source = if found.is_some() { "its superblock".into() } else { format!("{}=", contents.types_word) };
+    plan.push(Step::new(
+        format!("mount {what}"),
+        format!("{source} gives the type"),
+        vec![Action::Mount(mount)],
+    ));
     Ok(plan)
 }
 
-fn types(settings: &Settings, root: &Root, found: Option<&Superblock>) -> Result<Vec<String>> {
-    let listed = &settings.root.types;
+fn types(contents: &Contents, found: Option<&Superblock>) -> Result<Vec<String>> {
+    let Contents { title, types: listed, types_word, .. } = contents;
     let Some(kind) = found.map(|found| found.kind) else {
-        return if listed.is_empty() { Err(unrecognised(root)) } else { Ok(listed.clone()) };
+        return if listed.is_empty() { Err(unrecognised(title, types_word)) } else { Ok(listed.to_vec()) };
     };
     let fits = |name: &String| {
         name == kind.name() || (kind == Kind::Ext4 && matches!(name.as_str(), "ext2" | "ext3"))
     };
     if !listed.is_empty() && !listed.iter().any(fits) {
-        return Err(error!(
-            Invalid,
-            "{} holds {}, but rootfstype={}",
-            root.title(),
-            kind.name(),
-            listed.join(",")
-        )
-        .advice("correct rootfstype=, or leave it out"));
+        return Err(error!(Invalid, "{title} holds {}, but {types_word}={}", kind.name(), listed.join(","))
+            .advice(format!("correct {types_word}=, or leave it out")));
     }
     Ok(vec![kind.name().into()])
 }

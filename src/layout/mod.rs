@@ -4,6 +4,7 @@ mod ab;
 pub mod announce;
 pub mod data;
 pub mod factory;
+mod first_boot;
 #[cfg(feature = "ghaf")]
 mod ghaf;
 pub mod image;
@@ -11,18 +12,19 @@ pub mod init;
 #[cfg(feature = "ostree")]
 mod ostree;
 mod overlay;
+mod own_mounts;
 mod plain;
 mod shared;
 mod state;
 mod systemd;
 #[cfg(test)]
 mod tests;
+pub mod usr;
 
 use std::rc::Rc;
 
 use crate::error::Result;
 use crate::files::Files;
-use crate::format::fstab;
 use crate::plan::{Base, Plan};
 use crate::settings::{Layout, Settings, Slot};
 use crate::volume::verity::{self, Verified};
@@ -34,7 +36,7 @@ pub struct Rules {
     /// Finds the root among the disks that may be the boot disk.
     pub find: fn(&Search) -> Result<Root>,
     /// What the mapping of a verified root is called.
-    pub verity_name: &'static str,
+    verity_name: &'static str,
     /// Whether `rw` may make the root's file system writable, where it is no slot.
     pub may_write: bool,
     /// Where the layout has a data partition.
@@ -43,6 +45,12 @@ pub struct Rules {
     pub compose: fn(&Mounted) -> Result<Plan>,
     /// What to run as the real init, given the new root.
     pub init: fn(&Settings, &Root, &dyn Files) -> Result<Vec<String>>,
+}
+
+impl Rules {
+    fn verity_name(&self, settings: &Settings) -> &'static str {
+        if settings.root.is_usr { usr::VERITY_NAME } else { self.verity_name }
+    }
 }
 
 pub fn rules(layout: Layout) -> Result<&'static Rules> {
@@ -87,6 +95,12 @@ pub struct Mounted<'a> {
     pub initramfs: &'a dyn Files,
     /// Where state goes: [`Base::Data`], or [`Base::Ram`] without a data partition.
     pub store: Base,
+    /// The files there.
+    pub stored: &'a dyn Files,
+    /// The data partition, even if it could not be mounted.
+    pub data: Option<&'a Volume>,
+    /// Whether the image's /usr is a mount.
+    pub has_usr: bool,
 }
 
 impl Search<'_> {
@@ -114,14 +128,9 @@ impl Search<'_> {
     pub fn verify(&self, mut root: Root) -> Result<Root> {
         if root.verified.is_none() {
             image::expect_contents(self.settings, &root)?;
-            root.verified = verity::find(self.disks, self.settings, &root.volume, root.slot)?;
+            root.verified =
+                verity::find(self.disks, self.settings, &self.settings.verity, &root.volume, root.slot)?;
         }
         Ok(root)
     }
-}
-
-/// Whether the real system means to mount something on `path` itself.
-fn is_in_fstab(image: &dyn Files, file: &str, path: &str) -> bool {
-    let text = image.read(file).ok().flatten().unwrap_or_default();
-    String::from_utf8_lossy(&text).lines().any(|line| fstab::is_for(line, path))
 }

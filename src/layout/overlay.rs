@@ -12,7 +12,8 @@ pub const RULES: Rules = Rules { may_write: false, data: Some(DATA), compose, ..
 
 fn compose(mounted: &Mounted) -> Result<Plan> {
     let state = State::new(mounted, &DATA);
-    let mut plan = vec![state.overlay("/", "root", mounted.settings.overlay.unwrap_or(Upper::Ram))];
+    let upper = mounted.settings.overlay.unwrap_or(Upper::Ram);
+    let mut plan = plain::with_usr(mounted, state.overlay("/", "root", upper));
     plan.extend(state.finish(true));
     Ok(plan)
 }

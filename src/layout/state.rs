@@ -1,13 +1,14 @@
 //! The state that outlasts a boot: directories of the data partition, and where they go in the root.
 
 use super::data::Convention;
-use super::{Mounted, factory, shared};
+use super::own_mounts::{OwnMount, OwnMounts};
+use super::{Mounted, factory, first_boot, shared};
 use crate::error::Result;
 use crate::files::Node;
 use crate::format::digest::Algorithm;
 use crate::format::hex;
 use crate::plan::{Action, Base, HELD_DATA, Place, Plan, Step, is_within};
-use crate::settings::{DataDevice, Upper};
+use crate::settings::{DataDevice, Device, Upper};
 
 const JOURNAL: &str = "/var/log/journal";
 const MACHINE_ID: &str = "/etc/machine-id";
@@ -18,6 +19,7 @@ const API_MOUNTS: [&str; 4] = ["/dev", "/proc", "/sys", "/run"];
 pub struct State<'a> {
     mounted: &'a Mounted<'a>,
     data_mount: String,
+    own_mounts: OwnMounts<'a>,
     mounts: Vec<Kept>,
     /// A warning for each path that cannot be kept.
     skipped: Plan,
@@ -32,11 +34,20 @@ struct Kept {
     essential: bool,
 }
 
+pub fn overlay_in(layer: Place, target: &str) -> Step {
+    let (lower, upper, work) = (Base::Image.at(target), layer.join("upper"), layer.join("work"));
+    let make = Action::Layer { like: lower.clone(), at: upper.clone() };
+    let actions = vec![make, Action::Overlay { lower, upper, work, to: Base::Root.at(target) }];
+    let suffix = if layer.base == Base::Ram { " in RAM" } else { "" };
+    Step::new(format!("overlay {target}{suffix}"), "it is to be writable", actions)
+}
+
 impl<'a> State<'a> {
     pub fn new(mounted: &'a Mounted, convention: &Convention) -> Self {
         let named = mounted.settings.data.mount_point.as_deref().unwrap_or(convention.mount_point);
         let data_mount = mounted.image.canonical(named).unwrap_or_else(|_| named.into());
-        Self { mounted, data_mount, mounts: Vec::new(), skipped: Plan::new() }
+        let own_mounts = OwnMounts::read(mounted.image, mounted.settings);
+        Self { mounted, data_mount, own_mounts, mounts: Vec::new(), skipped: Plan::new() }
     }
 
     /// A path on the data partition that belongs to the booted slot.
@@ -55,6 +66,9 @@ impl<'a> State<'a> {
             Ok(target) => target,
             Err(error) => return self.skipped.push(Step::refused(name, why, error).or_warn()),
         };
+        if let Some(own) = self.own_mounts.over(&target).find(|own| !self.is_ours(own, &target, source)) {
+            return self.give_way(path, &target, source, &own);
+        }
         let factory = [path, &target].into_iter().find_map(|path| factory::copy_of(self.mounted.image, path));
         let from: Vec<Place> = [Base::Image.at(&target)].into_iter().chain(factory).collect();
         let step = self.in_store(&name, why, &|store| {
@@ -63,6 +77,54 @@ impl<'a> State<'a> {
             [Some(seed), prepare(store.at(source)), Some(bind)].into_iter().flatten().collect()
         });
         self.mounts.push(Kept { target, steps: vec![step], essential: path == "/var" });
+    }
+
+    /// Whether the image asks for just what we do: to bind `source` on `target`, or an earlier bind.
+    fn is_ours(&self, own: &OwnMount, target: &str, source: &str) -> bool {
+        let named = self.mounted.image.canonical(&own.entry.source).unwrap_or_default();
+        match own.entry.target == target {
+            true => named.strip_prefix(&self.data_mount) == Some(source),
+            false => {
+                own.entry.target == "/usr" && self.mounted.has_usr
+                    || self.mounts.iter().any(|kept| kept.target == own.entry.target)
+            }
+        }
+    }
+
+    /// Says what follows from leaving `path` to the image's own mount.
+    fn give_way(&self, path: &str, target: &str, source: &str, OwnMount { entry, origin }: &OwnMount) {
+        let reason = format!("{origin} mounts {} on {}", entry.source, entry.target);
+        if matches!(entry.fstype.as_str(), "tmpfs" | "ramfs") {
+            log::warn!("{path} will not last: {reason}");
+        } else if entry.target != target && path != JOURNAL {
+            log::warn!("{path} is not kept on the data partition: {reason}");
+        } else {
+            log::info!("leaving {path} to the image: {reason}");
+        }
+        if self.mounted.stored.list(source).is_ok_and(|names| !names.is_empty()) {
+            log::warn!("files that an earlier boot kept for {path} are in {}{source}", self.data_mount);
+        }
+    }
+
+    /// Whether the image means to mount another volume where the data partition would go.
+    fn is_data_mount_taken(&self) -> bool {
+        let Mounted { disk, data, .. } = *self.mounted;
+        let Some(OwnMount { entry, origin }) = self.own_mounts.at(&self.data_mount) else { return false };
+        let is_taken = match (Device::parse(&entry.source), data) {
+            (Ok(Device::BySlot(name)), _) if name == "persistent" => false,
+            (Ok(device), Some(data)) => !disk.is(data, &device),
+            // A line for a data partition that is missing would only make the real system fail.
+            (Ok(device), None) => !disk.matching(&device).is_empty(),
+            (Err(_), _) => true,
+        };
+        if is_taken {
+            log::warn!(
+                "{origin} mounts {} on {}, so the data partition is not there: set data or data_mount",
+                entry.source,
+                entry.target
+            );
+        }
+        is_taken
     }
 
     /// Where `path` leads in the image, if state may go there.
@@ -89,16 +151,9 @@ impl<'a> State<'a> {
     /// new image starts a new layer and leaves the old one as it is.
     pub fn overlay(&self, target: &str, name: &str, upper: Upper) -> Step {
         let layer = self.of_slot(&format!("overlay/{}/{name}", self.image_id()));
-        let step = |base: Base, suffix: &str| {
-            let (lower, layer) = (Base::Image.at(target), base.at(&layer));
-            let (upper, work) = (layer.join("upper"), layer.join("work"));
-            let make = Action::Layer { like: lower.clone(), at: upper.clone() };
-            let actions = vec![make, Action::Overlay { lower, upper, work, to: Base::Root.at(target) }];
-            Step::new(format!("overlay {target}{suffix}"), "it is to be writable", actions)
-        };
-        let in_ram = step(Base::Ram, " in RAM");
+        let in_ram = overlay_in(Base::Ram.at(&layer), target);
         match (upper, self.mounted.store) {
-            (Upper::Data, Base::Data) => step(Base::Data, "").or_degrade(Some(in_ram)),
+            (Upper::Data, Base::Data) => overlay_in(Base::Data.at(&layer), target).or_degrade(Some(in_ram)),
             _ => in_ram,
         }
     }
@@ -128,7 +183,7 @@ impl<'a> State<'a> {
                 essential: true,
             });
         }
-        if settings.data.device != DataDevice::None {
+        if settings.data.device != DataDevice::None && !self.is_data_mount_taken() {
             let bind = Action::Bind { from: store.top(), to: Base::Root.at(&self.data_mount) };
             let step = Step::new(
                 format!("mount {}", self.data_mount),
@@ -172,9 +227,10 @@ impl<'a> State<'a> {
     fn share(&mut self) {
         let (paths, skipped) = shared::paths(self.mounted.image, &|path| self.resolve(path));
         for shared in &paths {
+            let count = self.mounts.len();
             self.keep(&shared.path, &shared.source(), &format!("{} shares it", shared.origin));
             let push = shared.push(self.mounted.store, &paths);
-            if let Some(kept) = self.mounts.last_mut() {
+            if let Some(kept) = self.mounts.get_mut(count) {
                 kept.steps.push(push);
             }
         }
@@ -225,14 +281,16 @@ impl<'a> State<'a> {
             }
             _ => Err(error!(Invalid, "the image has no file {target}").advice("add an empty one")),
         });
+        let first_boot =
+            self.mounted.settings.starts_usual_init() && first_boot::is_wanted(self.mounted.image);
         match target {
             Err(error) => Step::refused(name, why, error).or_warn(),
             Ok(target) => self.in_store(name, why, &|store| {
                 let at = store.at("/common/etc/machine-id");
-                vec![
-                    Action::MachineId { at: at.clone() },
-                    Action::Bind { from: at, to: Base::Root.at(&target) },
-                ]
+                let mut actions = Vec::from_iter(first_boot.then(first_boot::units).into_iter().flatten());
+                actions.push(Action::MachineId { at: at.clone(), first_boot });
+                actions.push(Action::Bind { from: at, to: Base::Root.at(&target) });
+                actions
             }),
         }
     }

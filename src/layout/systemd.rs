@@ -13,14 +13,19 @@ const FSTAB_FOR_REMOUNTS: &str = "/run/slotinit/fstab";
 
 pub fn briefing(settings: &Settings, root: &Root, tree: &dyn Files, settled: &[&str]) -> Vec<Action> {
     let mut actions = Vec::new();
-    actions.extend(settings.systemd_sees_roothash.then(|| stand_in("systemd-veritysetup@root")));
+    for name in
+        ["root", "usr"].into_iter().filter(|name| settings.given_word(&format!("{name}hash")).is_some())
+    {
+        actions.push(stand_in(&format!("systemd-veritysetup@{name}")));
+    }
     actions.extend(
         settled.iter().map(|name| stand_in(&format!("systemd-cryptsetup@{}", name.replace('-', "\\x2d")))),
     );
-    if root.slot.is_some() || root.verified.is_some() {
-        // systemd-fsck-root takes this to mean that the root has been seen to.
+    if root.slot.is_some() || root.verified.is_some() || settings.root.volatile.is_some() {
+        // Debian's scripts take this file to mean that the root has been seen to. systemd knows none.
         actions.push(Action::write("/run/initramfs/fsck-root", ""));
-        actions.extend(remounts(root, tree));
+        actions.push(drop_in("systemd-fsck-root", "Unit", SKIP));
+        actions.extend(remounts(settings, root, tree));
     }
     if matches!(root.layout, Layout::Ab | Layout::Overlay) {
         let mask = |name| Action::Link {
@@ -39,10 +44,12 @@ pub fn briefing(settings: &Settings, root: &Root, tree: &dyn Files, settled: &[&
 
 /// systemd-remount-fs applies the fstab's line for `/`, which may ask for what this `/` refuses.
 /// Its `mount` gets a copy in which that line alone differs, so the others can still fail.
-fn remounts(root: &Root, tree: &dyn Files) -> Vec<Action> {
+fn remounts(settings: &Settings, root: &Root, tree: &dyn Files) -> Vec<Action> {
+    let is_in_ram =
+        root.layout == Layout::Overlay || settings.root.volatile.is_some() || settings.root.is_usr;
     let change = |options: &str| match root.layout {
         // The options of the slot's file system mean nothing to an overlay.
-        Layout::Overlay => mount_options::join(mount_options::split(MountFlags::empty(), options).0, ""),
+        _ if is_in_ram => mount_options::join(mount_options::split(MountFlags::empty(), options).0, ""),
         Layout::Ghaf => options.into(),
         _ => format!("{options},ro"),
     };

@@ -152,8 +152,15 @@ pub enum Action {
         overwrite: bool,
         except: Vec<String>,
     },
+    /// Stores a new one unless there is one. Under `first_boot` that is left to systemd.
     MachineId {
         at: Place,
+        first_boot: bool,
+    },
+    /// Makes a symlink, unless something is there.
+    Symlink {
+        at: Place,
+        target: String,
     },
     /// Lists the paths made by this boot, for systemd to give them SELinux labels.
     Relabel,

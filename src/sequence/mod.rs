@@ -86,12 +86,14 @@ impl<'a> Sequence<'a> {
 
         self.machine.reach(Stage::Root);
         self.mount_image(&root, rules)?;
+        let has_usr = self.mount_usr(&root)?;
+        self.expect_init(&root, rules)?;
         self.expect_no_twin()?;
 
         self.machine.reach(Stage::Data);
         let (data, store) = self.mount_data(&root, rules)?;
         self.protect_table(&root)?;
-        self.compose(&root, rules, store)?;
+        self.compose(&root, rules, store, data.as_deref(), has_usr)?;
         self.announce(&root, data.as_ref())?;
 
         self.machine.reach(Stage::Init);
@@ -114,8 +116,24 @@ impl<'a> Sequence<'a> {
             self.initramfs,
         )?;
         self.expect_data(root, rules);
-        self.perform(&plan)?;
-        // An image without an init must not get as far as seeding the data partition.
+        self.perform(&plan)
+    }
+
+    /// False where /usr is a part of the root.
+    fn mount_usr(&mut self, root: &Root) -> Result<bool> {
+        let of_image = match self.settings.usr {
+            Some(_) => None,
+            None => layout::usr::of_image(self.settings, root, &*self.machine.files(Base::Image))?,
+        };
+        let Some(usr) = self.settings.usr.as_ref().or(of_image.as_ref()) else { return Ok(false) };
+        let found = self.find_usr(root, usr).map_err(|error| error.about(&"/usr"))?;
+        self.report.devices.push(("usr", found.volume.path.clone()));
+        self.report.devices.extend(found.verified.iter().map(|it| ("usr_hash", it.hashes.path.clone())));
+        self.perform(&layout::usr::plan(self.settings, root, usr, &found, self.initramfs)?).map(|()| true)
+    }
+
+    /// An image without an init must not get as far as seeding the data partition.
+    fn expect_init(&self, root: &Root, rules: &Rules) -> Result<()> {
         if rules.data.is_some() && self.settings.init.is_none() {
             (rules.init)(self.settings, root, &*self.machine.files(Base::Image))?;
         }
@@ -163,10 +181,28 @@ impl<'a> Sequence<'a> {
         self.perform(self.settings.write_protect.then(|| write_protection::plan(disk)).as_slice())
     }
 
-    fn compose(&mut self, root: &Root, rules: &Rules, store: Base) -> Result<()> {
+    fn compose(
+        &mut self,
+        root: &Root,
+        rules: &Rules,
+        store: Base,
+        data: Option<&Volume>,
+        has_usr: bool,
+    ) -> Result<()> {
         let (disk, image) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Image));
         let Self { settings, initramfs, .. } = *self;
-        let plan = (rules.compose)(&Mounted { settings, root, disk, image: &*image, initramfs, store })?;
+        let (image, stored) = (&*image, &*self.machine.files(store));
+        let plan = (rules.compose)(&Mounted {
+            settings,
+            root,
+            disk,
+            image,
+            initramfs,
+            store,
+            stored,
+            data,
+            has_usr,
+        })?;
         self.perform(&plan)?;
         if root.layout == Layout::Ab {
             layout::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
@@ -180,6 +216,7 @@ impl<'a> Sequence<'a> {
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
         let settled: Vec<&str> = self.vault.settled().map(|luks| luks.name.as_str()).collect();
-        self.perform(&announce::plan(self.settings, root, &*self.machine.files(Base::Root), &named, &settled))
+        let (disk, tree) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Root));
+        self.perform(&announce::plan(self.settings, root, disk, &*tree, &named, &settled))
     }
 }

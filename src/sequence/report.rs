@@ -27,7 +27,7 @@ impl Report {
         self.verified = root.verified.is_some();
         self.devices = vec![
             ("disk", format!("/dev/{}", root.volume.disk)),
-            ("root", root.device(rules)),
+            ("root", root.device(rules, settings)),
             ("system", root.volume.path.clone()),
         ];
         self.devices.extend(root.verified.iter().map(|verified| ("hash", verified.hashes.path.clone())));

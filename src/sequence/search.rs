@@ -6,8 +6,8 @@ use std::rc::Rc;
 use super::{Sequence, patience};
 use crate::error::{Error, Kind, Result};
 use crate::layout::data::{self, Convention};
-use crate::layout::{self, Root, Search};
-use crate::settings::{DataDevice, Device, Layout, Luks, Role, Settings};
+use crate::layout::{self, Root, Search, usr};
+use crate::settings::{DataDevice, Device, Layout, Luks, Role, Settings, Usr};
 use crate::volume::vault::{self, Need};
 use crate::volume::{Disk, Volume, boot_disk, slot};
 
@@ -67,7 +67,7 @@ impl<'a> Sequence<'a> {
         // The data is nearly always ext4, which is the slowest of all to load.
         let mut drivers = Vec::from_iter(has_data.then(|| "fs-ext4".into()));
         drivers.extend(settings.root.types.first().map(|fstype| format!("fs-{fstype}")));
-        let is_verified = settings.asks_for_verity() || layout == Some(Layout::Ghaf);
+        let is_verified = settings.verity.is_wanted() || layout == Some(Layout::Ghaf);
         drivers.extend(is_verified.then(|| "dm-verity".into()));
         drivers.extend(settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
         self.machine.expect(&drivers);
@@ -139,6 +139,21 @@ impl<'a> Sequence<'a> {
         }
     }
 
+    pub(super) fn find_usr(&mut self, root: &Root, wanted: &Usr) -> Result<usr::Found> {
+        loop {
+            let missing = match usr::find(&self.disks, self.settings, root, wanted) {
+                Err(error) if error.kind() == Kind::Missing => error,
+                found => return found,
+            };
+            if !self.reveal_beside(root)? {
+                self.vault.root_failure().map_or(Ok(()), Err)?;
+                self.expect_hope_for(&Vec::from_iter(&wanted.device))?;
+                self.machine.wait(missing, Some(self.settings.timeout))?;
+                self.add_new_disks();
+            }
+        }
+    }
+
     pub(super) fn find_data(&mut self, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
         loop {
             let found = data::find(&self.disks, self.settings, root, convention).and_then(|volume| {
@@ -148,7 +163,7 @@ impl<'a> Sequence<'a> {
                 Err(error) if error.kind() == Kind::Missing => error,
                 found => return found,
             };
-            if self.reveal_for_data(root)? {
+            if self.reveal_beside(root)? {
                 continue;
             }
             self.vault.data_failure().map_or(Ok(()), Err)?;
@@ -164,7 +179,7 @@ impl<'a> Sequence<'a> {
         }
     }
 
-    fn reveal_for_data(&mut self, root: &Root) -> Result<bool> {
+    fn reveal_beside(&mut self, root: &Root) -> Result<bool> {
         if self.add_logical_volumes() {
             return Ok(true);
         }

@@ -29,18 +29,38 @@ pub enum Device {
         mapping: Option<String>,
         number: u32,
     },
+    /// `gpt-auto`: on the boot disk, the partition whose type says that it is for this.
+    Discoverable(Purpose),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Root,
+    Usr,
+}
+
+impl Purpose {
+    pub fn name(self) -> &'static str {
+        if self == Self::Root { "root" } else { "usr" }
+    }
 }
 
 impl Device {
     /// Any form that `root=` takes, or a slot.map triplet.
     pub fn parse(text: &str) -> Result<Self> {
         let device = match (text.strip_prefix("/dev/"), text.split_once('=')) {
+            (Some("gpt-auto-root" | "gpt-auto-root-luks"), _) => Some(Self::Discoverable(Purpose::Root)),
             (Some(path), _) => Self::from_path(path),
             (None, _) if text.starts_with("ubi") || text.starts_with("mtd") => Self::from_flash(text),
             (None, Some((tag, value))) => Self::from_tag(tag, text::unquote(value)),
             (None, None) => Self::from_triplet(text).or_else(|| Self::from_number(text)),
         };
         device.ok_or_else(|| not_a_device(text))
+    }
+
+    /// The same, or `gpt-auto`.
+    pub fn parse_for(purpose: Purpose, text: &str) -> Result<Self> {
+        if text == "gpt-auto" { Ok(Self::Discoverable(purpose)) } else { Self::parse(text) }
     }
 
     /// `::4` or `mapper:NAME:1`.
@@ -181,6 +201,7 @@ impl fmt::Display for Device {
             Self::Uuid(uuid) => write!(f, "volume with UUID={uuid}"),
             Self::Label(label) => write!(f, "volume with LABEL={label}"),
             Self::BySlot(name) => write!(f, "volume labelled {} or {name}", name.to_ascii_uppercase()),
+            Self::Discoverable(purpose) => write!(f, "discoverable {} partition", purpose.name()),
             Self::Partition { mapping: None, number } => write!(f, "partition {number}"),
             Self::Partition { mapping: Some(name), number } => write!(f, "partition {number} inside {name}"),
         }

@@ -10,7 +10,8 @@ use crate::format::text::{self, Line};
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
     "layout", "slot", "disk", "timeout", "on_failure", "watchdog", "write_protect", "log", "break", "load",
-    "data", "data_mount", "on_data_failure", "grow", "format", "reset_keep", "bind", "overlay", "etc_overlay",
+    "data", "data_mount", "data_fstype", "data_options", "on_data_failure", "grow", "format", "reset_keep",
+    "bind", "overlay", "etc_overlay",
     "a.system", "a.boot", "a.verity", "a.bootname", "b.system", "b.boot", "b.verity", "b.bootname",
 ];
 /// What the command line may not touch, since they decide how far it is trusted.
@@ -112,6 +113,8 @@ impl Settings {
             "data" if value.eq_ignore_ascii_case("none") => data.device = DataDevice::None,
             "data" => data.device = DataDevice::Named(Device::parse(value)?),
             "data_mount" => data.mount_point = Some(value::path(value)?),
+            "data_fstype" => data.fstype = Some(value.into()).filter(|_| !matches!(value, "" | "auto")),
+            "data_options" => data.options = value.into(),
             "on_data_failure" => data.required = choice(value, &[("ram", false), ("fail", true)])?,
             "grow" => data.grow = boolean(value)?,
             "format" => data.format = boolean(value)?,

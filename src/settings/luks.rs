@@ -1,10 +1,8 @@
-//! Which LUKS volumes there are and where their keys come from: crypttab and `rd.luks.*`.
+//! Which LUKS volumes there are and where their keys come from: the options of crypttab, and `rd.luks.*`.
 
 use super::value::{self, number, seconds};
-use super::{CRYPTTAB, Device, Settings};
+use super::{Device, Settings};
 use crate::error::{Error, Result};
-use crate::files::Files;
-use crate::format::{columns, text};
 
 /// Where Debian looks for a `keyscript=` that is not a path.
 const KEYSCRIPTS: &str = "/lib/cryptsetup/scripts";
@@ -14,14 +12,17 @@ const DM_FLAGS: [&str; 4] =
     ["same_cpu_crypt", "submit_from_crypt_cpus", "no_read_workqueue", "no_write_workqueue"];
 /// The header outranks these, or they concern only the real system.
 #[rustfmt::skip]
-const WITHOUT_EFFECT: [&str; 15] = [
+const WITHOUT_EFFECT: [&str; 22] = [
     "luks", "none", "auto", "fail", "_netdev", "cipher", "hash", "size", "sector_size", "loud", "quiet", "noearly",
-    "check", "checkargs", "verify",
+    "check", "checkargs", "precheck", "verify", "password_echo", "password_cache", "keyfile_erase",
+    "keyfile_timeout", "token_timeout", "high_priority",
 ];
+/// The start of systemd's own options, and of those that only tune a kind of volume or key.
+const PREFIXES_WITHOUT_EFFECT: [&str; 5] = ["x_", "tpm2_", "fido2_", "tcrypt", "veracrypt_"];
 #[rustfmt::skip]
-const UNSUPPORTED: [&str; 13] = [
+const UNSUPPORTED: [&str; 15] = [
     "plain", "swap", "tmp", "tcrypt", "veracrypt", "bitlk", "fvault2", "header", "offset", "skip", "tpm2_device",
-    "fido2_device", "pkcs11_uri",
+    "fido2_device", "pkcs11_uri", "link_volume_key", "fixate_volume_key",
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +39,8 @@ pub struct Luks {
     pub key_slot: Option<u32>,
     pub keyscript: Option<String>,
     pub try_empty: bool,
+    /// Nobody is to be asked.
+    pub headless: bool,
     /// 0 for no limit, as is `timeout`.
     pub tries: u32,
     pub timeout: Option<u32>,
@@ -52,10 +55,12 @@ pub struct Luks {
     pub optional: bool,
     /// Raised only if the boot needs this volume.
     pub unsupported: Option<Error>,
+    /// Likewise, as warnings.
+    pub unknown_options: Vec<String>,
 }
 
 impl Luks {
-    fn new(name: &str, source: &str) -> Result<Self> {
+    pub(super) fn new(name: &str, source: &str) -> Result<Self> {
         let mut luks = Self {
             name: String::new(),
             device: Device::parse(source)?,
@@ -67,6 +72,7 @@ impl Luks {
             key_slot: None,
             keyscript: None,
             try_empty: false,
+            headless: false,
             tries: 3,
             timeout: None,
             dm_flags: Vec::new(),
@@ -75,6 +81,7 @@ impl Luks {
             only_by_name: false,
             optional: false,
             unsupported: None,
+            unknown_options: Vec::new(),
         };
         luks.set_name(name).map(|()| luks)
     }
@@ -90,12 +97,12 @@ impl Luks {
         Ok(())
     }
 
-    fn set_key(&mut self, field: &str) {
+    pub(super) fn set_key(&mut self, field: &str) {
         self.key_file = (!matches!(field, "" | "none" | "-")).then(|| field.into());
     }
 
     /// Returns the options that we do not know.
-    fn set_options<'a>(&mut self, list: &'a str) -> Result<Vec<&'a str>> {
+    pub(super) fn set_options<'a>(&mut self, list: &'a str) -> Result<Vec<&'a str>> {
         let mut unknown = Vec::new();
         self.options.extend(list.split(',').filter(|option| !matches!(*option, "" | "-")).map(String::from));
         for (name, value) in value::options(list).filter(|&(name, _)| name != "-") {
@@ -114,6 +121,7 @@ impl Luks {
             "keyfile_size" => self.key_size = Some(number(value)?),
             "key_slot" | "keyslot" => self.key_slot = Some(number(value)?),
             "try_empty_password" => self.try_empty = value.is_empty() || value::boolean(value)?,
+            "headless" => self.headless = value.is_empty() || value::boolean(value)?,
             "tries" => self.tries = number(value)?,
             "timeout" => self.timeout = Some(seconds(value)?),
             "discard" | "allow_discards" => self.dm_flags.push("allow_discards"),
@@ -129,7 +137,10 @@ impl Luks {
             }
             _ => match DM_FLAGS.iter().find(|flag| **flag == name) {
                 Some(flag) => self.dm_flags.push(flag),
-                None => return Ok(name.starts_with("x_") || WITHOUT_EFFECT.contains(&name)),
+                None => {
+                    return Ok(PREFIXES_WITHOUT_EFFECT.iter().any(|start| name.starts_with(start))
+                        || WITHOUT_EFFECT.contains(&name));
+                }
             },
         }
         Ok(true)
@@ -172,37 +183,11 @@ impl Luks {
 }
 
 impl Settings {
-    pub(super) fn read_crypttab(&mut self, initramfs: &dyn Files) -> Result<()> {
-        let bytes = initramfs.read(CRYPTTAB)?.unwrap_or_default();
-        for line in text::lines(CRYPTTAB, &bytes)? {
-            self.add_crypttab_line(&line).map_err(|error| line.blame(error))?;
-        }
-        Ok(())
-    }
-
-    fn add_crypttab_line(&mut self, line: &text::Line) -> Result<()> {
-        let columns = columns::split(&line.text);
-        let column = |index: usize| columns.get(index).map_or("", String::as_str);
-        if !(2..=4).contains(&columns.len()) {
-            return Err(error!(Invalid, "{} columns, where 2 to 4 belong", columns.len())
-                .advice("write NAME DEVICE KEY OPTIONS, with \\040 or quotes for a space, and no space among the options"));
-        }
-        let mut luks = Luks::new(column(0), column(1))?;
-        if self.luks.iter().any(|earlier| earlier.name == luks.name) {
-            return Err(error!(Invalid, "{} is listed twice", luks.name).advice("remove one of the lines"));
-        }
-        luks.set_key(column(2));
-        for option in luks.set_options(column(3))? {
-            self.warnings.push(format!("{line}: unknown option {option}"));
-        }
-        self.luks.push(luks);
-        Ok(())
-    }
-
     pub(super) fn settle_luks(&mut self) -> Result<()> {
         let enabled = self.is_enabled("luks")?;
         if !enabled || !self.is_enabled("luks.crypttab")? {
             self.luks.clear();
+            self.unread_luks.clear();
         }
         if !enabled {
             return Ok(());

@@ -1,8 +1,10 @@
 //! What the user asked for: the files in the initramfs, then the kernel command line over them.
 
+mod crypttab;
 mod device;
 #[cfg(feature = "ubi")]
 mod flash;
+mod foreign;
 mod kernel;
 mod keys;
 mod luks;
@@ -12,15 +14,17 @@ pub mod raspberry_pi;
 mod slots;
 #[cfg(test)]
 mod tests;
+mod usr;
 pub mod value;
 mod verity;
 
-pub use device::{Device, is_on_ubi};
+pub use device::{Device, Purpose, is_on_ubi};
 #[cfg(feature = "ubi")]
 pub use flash::Attachment;
 pub use luks::Luks;
 pub use modules::Modules;
 pub use slots::{Hint, Role, Slot, Slots};
+pub use usr::Usr;
 pub use verity::Verity;
 
 use crate::error::{Error, Result};
@@ -110,12 +114,27 @@ pub struct Root {
     pub types: Vec<String>,
     pub flags: String,
     pub writable: bool,
+    pub volatile: Option<Volatile>,
+    /// `root=tmpfs`: the volume that all of this describes, as do the verity settings, is /usr.
+    pub is_usr: bool,
+}
+
+/// How a root is kept from being written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Volatile {
+    /// Changes go to RAM.
+    Overlay,
+    /// `/` is a tmpfs, with the image's /usr in it.
+    UsrAlone,
 }
 
 #[derive(Debug, Default)]
 pub struct Data {
     pub device: DataDevice,
     pub mount_point: Option<String>,
+    /// For a file system that we cannot tell by its superblock.
+    pub fstype: Option<String>,
+    pub options: String,
     /// Fail the boot where it would otherwise go on in RAM.
     pub required: bool,
     pub grow: bool,
@@ -134,7 +153,11 @@ pub struct Settings {
     pub slots: Slots,
     pub root: Root,
     pub verity: Verity,
+    /// Where it is apart from a root that is on a disk.
+    pub usr: Option<Usr>,
     pub luks: Vec<Luks>,
+    /// The lines of crypttab that we cannot read, by name. They may be for the real system alone.
+    pub unread_luks: Vec<(String, Error)>,
     pub data: Data,
     pub modules: Modules,
     #[cfg(feature = "ubi")]
@@ -157,12 +180,14 @@ pub struct Settings {
     pub locked: bool,
     /// The words that count: the config's own, then those of the command line that `locked` allows.
     pub words: Vec<Word>,
-    /// The real systemd will see a `roothash=`, whether or not we honour it.
-    pub systemd_sees_roothash: bool,
+    /// The kernel's command line, which the real system will see whether or not we honour it.
+    pub given: Vec<Word>,
     /// False where the kernel may have made them by a word that `locked` distrusts.
     pub trusts_kernels_partitions: bool,
     pub trusts_kernels_mappings: bool,
     pub warnings: Vec<String>,
+    /// Warnings of words that are right for another initramfs, and so no fault to `slotctl build`.
+    pub unheeded: Vec<String>,
 }
 
 impl Settings {
@@ -189,6 +214,15 @@ impl Settings {
     /// The last value of a word such as `ostree=`.
     pub fn word(&self, name: &str) -> Option<&str> {
         self.values(name).last()
+    }
+
+    /// The last value that the real system will see of a word. A bare one is `yes`.
+    pub fn given_word(&self, name: &str) -> Option<&str> {
+        Some(self.given.iter().rfind(|word| word.name == name)?.value.as_deref().unwrap_or("yes"))
+    }
+
+    pub fn log_warnings(&self) {
+        self.warnings.iter().chain(&self.unheeded).for_each(|warning| log::warn!("{warning}"));
     }
 
     /// Every value of a word, in order.
@@ -218,7 +252,7 @@ impl Settings {
 
     fn read_cmdline(&mut self, line: &[u8]) -> Result<()> {
         let given = cmdline::words(line);
-        self.systemd_sees_roothash = given.iter().any(|word| word.name == "roothash");
+        self.given = given.clone();
         let is_trusted = |name: &str| {
             let mut words = given.iter().filter(|word| word.name == name);
             !self.locked || words.all(|word| self.words.contains(word))
@@ -279,8 +313,12 @@ impl Settings {
             .advice("remove it, and sign the UKI: that locks the command line as well"));
         }
         self.settle_root()?;
-        self.settle_verity()?;
+        self.settle_volatile()?;
+        self.verity = self.verity_of(Purpose::Root)?;
+        self.settle_usr()?;
         self.settle_slot()?;
-        self.settle_luks()
+        self.settle_luks()?;
+        self.settle_crypttab()?;
+        self.settle_foreign_words()
     }
 }

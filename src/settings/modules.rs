@@ -8,7 +8,7 @@ use crate::format::modprobe;
 use crate::format::modules::{Index, directives, same_name};
 
 const LATER_WORDS: [&str; 2] = ["rd.modules_load", "rd.driver.post"];
-const BLACKLIST_WORDS: [&str; 2] = ["modprobe.blacklist", "rd.driver.blacklist"];
+const BLACKLIST_WORDS: [&str; 3] = ["modprobe.blacklist", "rd.driver.blacklist", "blacklist"];
 
 #[derive(Debug, Default)]
 pub struct Modules {

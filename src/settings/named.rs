@@ -10,6 +10,7 @@ impl Settings {
         devices.extend(self.luks.iter().map(|luks| &luks.device));
         devices.extend(self.slots.assignments().map(|(.., device)| device));
         devices.extend(verity.hash_device.iter().chain(&verity.fec_device));
+        devices.extend(self.usr.iter().flat_map(|usr| usr.device.iter().chain(&usr.verity.hash_device)));
         if let DataDevice::Named(data) = &self.data.device {
             devices.push(data);
         }

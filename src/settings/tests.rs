@@ -94,11 +94,9 @@ fn verity_is_read_in_systemds_words() {
     let options =
         "systemd.verity_root_options=panic-on-corruption,superblock=no,salt=AB,hash-offset=8192,nofail";
     let settings = load("", &format!("root=/dev/mapper/root rd.roothash={HASH} {options}")).unwrap();
+    assert_eq!(settings.given_word("roothash"), None);
     let verity = settings.verity;
-    assert_eq!(
-        (settings.root.device, settings.systemd_sees_roothash, settings.warnings),
-        (None, false, vec![])
-    );
+    assert_eq!((settings.root.device, settings.warnings), (None, vec![]));
     assert_eq!((verity.on_corruption, verity.has_superblock), ("panic_on_corruption", false));
     assert_eq!(
         (verity.tree.salt, verity.hash_offset, verity.root_hash.unwrap().len()),
@@ -123,7 +121,7 @@ fn crypttab_and_rd_luks_describe_the_same_volumes() {
     let moved = load("", &format!("rd.luks.data={UUID}=/dev/vda4 rd.luks.uuid=luks-{UUID}")).unwrap().luks;
     assert_eq!((moved.len(), moved[0].device.to_string()), (1, "device /dev/vda4".into()));
     assert_eq!(moved[0].name, format!("luks-{UUID}"));
-    let spaced = Settings::load(b"", &Tree(&[(CRYPTTAB, "os /dev/vda1 none luks, discard")]));
+    let spaced = Settings::load(b"root=/dev/mapper/os", &Tree(&[(CRYPTTAB, "os /dev/vda1 none luks, discard")]));
     assert_eq!(spaced.unwrap_err().cause(), "/etc/crypttab:1: 5 columns, where 2 to 4 belong");
 }
 
@@ -141,7 +139,7 @@ fn a_locked_command_line_chooses_the_slot_and_nothing_else() {
         (settings.warnings.len(), settings.root.flags.as_str()),
         (attempts.split(' ').count(), "noatime")
     );
-    (expected.warnings, expected.systemd_sees_roothash) = (settings.warnings.clone(), true);
+    (expected.warnings, expected.given) = (settings.warnings.clone(), settings.given.clone());
     assert_eq!(format!("{settings:?}"), format!("{expected:?}"));
 }
 

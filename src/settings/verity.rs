@@ -1,7 +1,7 @@
 //! dm-verity, in systemd's words, and the keys that seals are checked against.
 
 use super::value::{self, boolean, number};
-use super::{Device, Settings};
+use super::{Device, Purpose, Settings};
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::hex;
@@ -80,6 +80,18 @@ impl Verity {
         self.root_hash.as_ref()?.last_chunk().map(implied)
     }
 
+    pub fn is_wanted(&self) -> bool {
+        self.has_keys() || self.root_hash.is_some()
+    }
+
+    pub fn keys_alone(&self) -> Self {
+        Self {
+            #[cfg(feature = "seal")]
+            keys: self.keys.clone(),
+            ..Self::default()
+        }
+    }
+
     pub fn has_keys(&self) -> bool {
         #[cfg(feature = "seal")]
         return !self.keys.is_empty();
@@ -152,36 +164,48 @@ impl Settings {
         self.verity.has_keys() || self.systemd_word("roothash").is_some()
     }
 
-    pub(super) fn settle_verity(&mut self) -> Result<()> {
-        let device = |name: &str| {
-            self.systemd_word(name)
+    /// The root's or /usr's, by its own words. Both are held to the same keys.
+    pub(super) fn verity_of(&mut self, purpose: Purpose) -> Result<Verity> {
+        let name = purpose.name();
+        let [hash_word, data_word, tree_word, options_word] = [
+            format!("{name}hash"),
+            format!("systemd.verity_{name}_data"),
+            format!("systemd.verity_{name}_hash"),
+            format!("systemd.verity_{name}_options"),
+        ];
+        let device = |word: &str| {
+            self.systemd_word(word)
                 .map(Device::parse)
                 .transpose()
-                .map_err(|error| error.about(&format_args!("{name}=")))
+                .map_err(|error| error.about(&format_args!("{word}=")))
         };
-        let (data, hash) = (device("systemd.verity_root_data")?, device("systemd.verity_root_hash")?);
-        let root_hash = self.systemd_word("roothash").map(root_hash).transpose();
-        self.verity.root_hash = root_hash.map_err(|error| error.about(&"roothash="))?;
-        (self.verity.data_device, self.verity.hash_device) = (data, hash);
+        let hash = self.systemd_word(&hash_word).map(root_hash).transpose();
+        let mut verity = Verity {
+            data_device: device(&data_word)?,
+            hash_device: device(&tree_word)?,
+            root_hash: hash.map_err(|error| error.about(&format_args!("{hash_word}=")))?,
+            ..self.verity.keys_alone()
+        };
 
-        let options = self.systemd_word("systemd.verity_root_options").unwrap_or_default().to_owned();
-        for (name, value) in value::options(&options) {
-            let known = self.verity.set_option(&name.replace('-', "_"), value);
-            if !known.map_err(|error| error.about(&format_args!("systemd.verity_root_options={name}")))? {
-                self.warnings.push(format!("ignored the unknown verity option {name}"));
+        let options = self.systemd_word(&options_word).unwrap_or_default().to_owned();
+        for (option, value) in value::options(&options) {
+            let known = verity.set_option(&option.replace('-', "_"), value);
+            if !known.map_err(|error| error.about(&format_args!("{options_word}={option}")))? {
+                self.warnings.push(format!("ignored the unknown verity option {option}"));
             }
         }
 
-        if !self.is_enabled("systemd.verity")? && self.asks_for_verity() {
-            self.warnings.push("systemd.verity=no: the root is NOT verified".into());
-            self.verity = Verity { data_device: self.verity.data_device.take(), ..Verity::default() };
-        } else if self.verity.hash_device.is_some() && !self.asks_for_verity() {
-            return Err(error!(
-                Invalid,
-                "systemd.verity_root_hash= names the tree's device, but there is no root hash"
-            )
-            .advice("add roothash="));
+        if !self.is_enabled("systemd.verity")? && verity.is_wanted() {
+            self.warnings.push(format!("systemd.verity=no: the {name} is NOT verified"));
+            let data_device = verity
+                .data_device
+                .take()
+                .or(verity.implied_data_device().filter(|_| purpose == Purpose::Usr));
+            verity = Verity { data_device, ..Verity::default() };
+        } else if verity.hash_device.is_some() && !verity.is_wanted() {
+            return Err(error!(Invalid, "{tree_word}= names the tree's device, but there is no root hash")
+                .advice(format!("add {hash_word}=")));
         }
-        Ok(())
+        Ok(verity)
     }
 }

@@ -34,6 +34,11 @@ pub struct FlashVolume {
 
 /// What the kernel has made of a disk. By default that is unknown.
 pub trait KernelView {
+    /// As Rust names it.
+    fn architecture(&self) -> Option<&str> {
+        None
+    }
+
     /// The major and minor number of the device at a path.
     fn number_of(&self, _path: &str) -> Option<(u32, u32)> {
         None

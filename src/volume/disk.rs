@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::block_device::{BlockDevice, partition_prefix};
+use super::discoverable;
 use super::stack::{Origin, Volume};
 use crate::error::{Error, Kind, Result};
 use crate::format::superblock::{self, Superblock};
@@ -90,7 +91,12 @@ impl Disk {
                         && named.uuid.starts_with(prefix)
                 })
             }
-            (Device::Partition { .. } | Device::PartUuid { .. }, _) => false,
+            (Device::Discoverable(purpose), Origin::Partition { parent, entry }) => {
+                let table = parent.table.iter().flatten().find(|_| matches!(parent.origin, Origin::Disk));
+                let architecture = self.device.kernel.architecture();
+                table.and_then(|table| discoverable::choose(table, *purpose, architecture)) == Some(entry)
+            }
+            (Device::Partition { .. } | Device::PartUuid { .. } | Device::Discoverable(_), _) => false,
         }
     }
 
@@ -237,6 +243,9 @@ impl Disk {
             Device::Path(path) if path.starts_with("/dev/disk/") => {
                 "use one of the disk's names above, with -partN for a partition".into()
             }
+            Device::Discoverable(_) => {
+                "give it this architecture's type GUID, and clear its no-auto flag".into()
+            }
             Device::PartLabel(_) => "give a partition that label, or name another in the config".into(),
             _ => "compare the name with what blkid shows for the disk".into(),
         }
@@ -267,7 +276,10 @@ impl Disks {
     /// A device that the user named: on the boot disk if it is there, else on exactly one other.
     pub fn find_from(&self, home: &Disk, device: &Device) -> Result<Rc<Volume>> {
         let at_home = home.find(device);
-        let is_tied_to_home = matches!(device, Device::BySlot(_) | Device::Partition { mapping: None, .. });
+        let is_tied_to_home = matches!(
+            device,
+            Device::BySlot(_) | Device::Partition { mapping: None, .. } | Device::Discoverable(_)
+        );
         if is_tied_to_home || !at_home.as_ref().is_err_and(|error| error.kind() == Kind::Missing) {
             return at_home;
         }

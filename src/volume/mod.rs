@@ -2,6 +2,7 @@
 
 mod block_device;
 pub mod boot_disk;
+pub mod discoverable;
 mod disk;
 mod firmware;
 pub mod growth;

@@ -6,7 +6,7 @@ use super::disk::Disk;
 use super::firmware::Firmware;
 use super::stack::{Origin, Volume};
 use crate::error::{Error, Kind, Result};
-use crate::settings::{Device, Hint, Layout, Role, SLOT_MAP, Settings, Slot};
+use crate::settings::{Device, Hint, Layout, Purpose, Role, SLOT_MAP, Settings, Slot};
 
 /// The root's volume, and how it was chosen.
 pub struct Choice {
@@ -107,12 +107,18 @@ pub fn choose(disk: &Disk, settings: &Settings, firmware: &Firmware) -> Result<C
     };
     let implied = settings.verity.implied_data_device();
     let choice = match (named_root(settings), &settings.slots.hint, firmware.boot_partition(), implied) {
-        (Some(device), ..) => by_device(disk, settings, device, "root="),
+        (Some(device), ..) => {
+            by_device(disk, settings, device, if settings.root.is_usr { "mount.usr=" } else { "root=" })
+        }
         (_, Some(hint), ..) => of_slot(hint.clone()),
         (_, _, booted, Some(device)) if booted.is_none() || !disk.matching(&device).is_empty() => {
-            by_device(disk, settings, &device, "roothash=").map_err(|error| {
-                error.advice("the root hash implies that PARTUUID; otherwise name a slot, or root=")
-            })
+            by_device(disk, settings, &device, if settings.root.is_usr { "usrhash=" } else { "roothash=" })
+                .map_err(|error| {
+                    error.advice("the root hash implies that PARTUUID; otherwise name a slot, or root=")
+                })
+        }
+        (_, _, Some(_), _) if is_left_to_discovery(disk, settings, firmware) => {
+            by_device(disk, settings, &Device::Discoverable(Purpose::Root), "its type")
         }
         (_, _, Some(booted), _) => by_firmware(disk, settings, &booted).and_then(of_slot),
         _ => Err(no_hint(settings)),
@@ -121,6 +127,14 @@ pub fn choose(disk: &Disk, settings: &Settings, firmware: &Firmware) -> Result<C
         Some(stray) if choice.slot.is_some() => Err(stray.clone()),
         _ => Ok(choice),
     }
+}
+
+/// As for systemd, under EFI a disk needs no `root=`. But one with slots must be told which.
+fn is_left_to_discovery(disk: &Disk, settings: &Settings, firmware: &Firmware) -> bool {
+    firmware.loader_partuuid.is_some()
+        && settings.is_enabled("systemd.gpt_auto") == Ok(true)
+        && Slot::BOTH.into_iter().all(|slot| part(disk, settings, slot, Role::System).is_err())
+        && !disk.matching(&Device::Discoverable(Purpose::Root)).is_empty()
 }
 
 fn by_device(disk: &Disk, settings: &Settings, device: &Device, source: &str) -> Result<Choice> {

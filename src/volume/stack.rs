@@ -145,6 +145,21 @@ impl Volume {
         probed.as_ref().map(Option::as_ref).map_err(Clone::clone)
     }
 
+    /// Fails where the kernel would say no more than "Invalid argument".
+    pub fn expect_fitting_sectors(&self) -> Result<()> {
+        let (least, sector) = (self.superblock()?.and_then(|found| found.least_read), self.sector_size);
+        least.filter(|&least| least < sector.into()).map_or(Ok(()), |least| {
+            Err(error!(
+                Invalid,
+                "the file system on {} is made for sectors of {least} bytes at most, but it has {sector}",
+                self.name()
+            )
+            .advice(format!(
+                "make it with -b {sector} (for xfs, -s size={sector}), or give LUKS --sector-size 512"
+            )))
+        })
+    }
+
     pub fn holds(&self, kind: Kind) -> bool {
         matches!(self.superblock(), Ok(Some(found)) if found.kind == kind)
     }

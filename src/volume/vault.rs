@@ -68,8 +68,9 @@ impl<'a> Vault<'a> {
     }
 
     fn holds_root(&self, luks: &Luks) -> bool {
-        let named = [&self.settings.root.device, &self.settings.verity.data_device];
-        named.into_iter().flatten().any(|device| device.is_within(&luks.name))
+        let Settings { root, verity, usr, .. } = self.settings;
+        let named = [&root.device, &verity.data_device].into_iter().chain(usr.iter().map(|usr| &usr.device));
+        named.flatten().any(|device| device.is_within(&luks.name))
             || Slot::BOTH.into_iter().any(|slot| self.holds_slot(luks, slot))
     }
 
@@ -170,6 +171,7 @@ pub fn unlocking(luks: &Luks, volume: &Volume) -> Result<Step> {
     use crate::plan::{Action, Unlock};
 
     luks.unsupported.clone().map_or(Ok(()), Err)?;
+    luks.unknown_options.iter().for_each(|warning| log::warn!("{warning}"));
     let mut header = Header::read(&volume.reader)?;
     for warning in &header.warnings {
         log::warn!("{}: {warning}", volume.name());

@@ -35,13 +35,13 @@ struct Site {
 pub fn find(
     disks: &Disks,
     settings: &Settings,
+    verity: &Verity,
     data: &Rc<Volume>,
     slot: Option<Slot>,
 ) -> Result<Option<Verified>> {
     let home = disks.holding(data)?;
-    let verity = &settings.verity;
     let mut verified = match &verity.root_hash {
-        Some(root_hash) => by_hash(&sites(disks, settings, data, slot)?, verity, data, root_hash)
+        Some(root_hash) => by_hash(&sites(disks, settings, verity, data, slot)?, verity, data, root_hash)
             .map_err(|error| missing_tree(home, settings, slot).unwrap_or(error))?,
         #[cfg(feature = "seal")]
         None if verity.has_keys() => by_seal(verity, data).map_err(|error| error.about(&data.name()))?,
@@ -65,8 +65,14 @@ pub fn on(hashes: Rc<Volume>, verity: &Verity, data: &Rc<Volume>, root_hash: &[u
     by_hash(&[Site { volume: hashes, offsets: vec![0] }], verity, data, root_hash)
 }
 
-fn sites(disks: &Disks, settings: &Settings, data: &Rc<Volume>, slot: Option<Slot>) -> Result<Vec<Site>> {
-    let (home, verity) = (disks.holding(data)?, &settings.verity);
+fn sites(
+    disks: &Disks,
+    settings: &Settings,
+    verity: &Verity,
+    data: &Rc<Volume>,
+    slot: Option<Slot>,
+) -> Result<Vec<Site>> {
+    let home = disks.holding(data)?;
     let site = |volume: Rc<Volume>| {
         let offsets = match verity.hash_offset {
             Some(offset) => vec![offset],
@@ -198,6 +204,11 @@ impl Verified {
                 "the verity tree covers {covered} bytes, but the file system on {name} has {size}"
             )
             .advice("pad the image to whole blocks, and make the tree again"));
+        }
+        let least_read = data.superblock()?.and_then(|found| found.least_read);
+        if let Some(least) = least_read.filter(|&least| least < tree.data_block_size.into()) {
+            return Err(error!(Invalid, "the file system on {name} has blocks of {least} bytes, and cannot be read through verity blocks of {}", tree.data_block_size)
+                .advice(format!("make it with -b {}, or its tree with veritysetup format --data-block-size {least}", tree.data_block_size)));
         }
         Ok(Self { hashes: hashes.clone(), why, tree, root_hash: root_hash.into(), is_checked, fec: None })
     }

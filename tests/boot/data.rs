@@ -121,6 +121,32 @@ fn without_an_rtc_the_clock_moves_forward_and_never_back() {
 }
 
 #[test]
+fn a_corrected_clock_stays_corrected_however_the_boot_ends() {
+    const YEAR_2036: u64 = 2_090_000_000;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+    let stamps = ["mtime", "wtime", "lastcheck"].map(|field| format!("ssv {field} @{YEAR_2036}")).join("\n");
+    let date = |guest: &Guest| guest.run("date +%s").parse::<u64>().unwrap();
+    for is_clean in [true, false] {
+        let disk = ab().disk();
+        disk.flash(
+            6,
+            &Image::data()
+                .with(&format!("E2FSPROGS_FAKE_TIME={YEAR_2036} debugfs -w -f - $IMAGE <<<'{stamps}'")),
+        );
+        let boot = || Boot::new(&disk, "slotinit.slot=a initcall_blacklist=cmos_init").boots();
+        let guest = boot();
+        assert!(date(&guest) >= YEAR_2036);
+        guest.run(&format!("date -s @{now}; touch /var/used; sync"));
+        if is_clean {
+            drop(guest.power_off())
+        } else {
+            drop(guest)
+        }
+        assert!(date(&boot()).abs_diff(now) < 3600);
+    }
+}
+
+#[test]
 fn a_truncated_machine_id_is_replaced() {
     let data = Tree::empty().file("/common/etc/machine-id", "0123456789").ext4("PERSISTENT", 32);
     let guest = Boot::new(&ab().with_data(data).disk(), "slotinit.slot=a").boots();

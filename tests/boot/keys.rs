@@ -92,6 +92,7 @@ fn the_prompt_gives_up_after_its_tries_or_its_time() {
 
     let console = boot_with(&volume, "none timeout=1").unforeseen().fails();
     console.says("boot failed: cannot unlock vault: no passphrase was typed within 1 s");
+    boot_with(&volume, "none headless").unforeseen().fails().says("headless forbids a prompt").lacks(PROMPT);
 }
 
 #[test]

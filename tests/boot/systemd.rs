@@ -4,12 +4,18 @@ use rig::{Ab, Boot, Kernel, Tree};
 
 #[test]
 fn debian_runs_under_verity_with_the_same_arguments_that_we_read() {
-    let system = Tree::debian().erofs();
+    // Only Debian has a drop-in that heeds /run/initramfs/fsck-root.
+    let system = Tree::debian()
+        .file("/etc/fstab", "/dev/mapper/root / erofs ro 0 1")
+        .with("rm -f lib/systemd/system/systemd-fsck-root.service.d/*; sed -i /fsck-root$/d lib/systemd/system/systemd-fsck-root.service")
+        .with("ln -s /lib/systemd/system/systemd-fsck-root.service etc/systemd/system/local-fs.target.wants/")
+        .erofs();
     let hash = system.append_verity("");
     let disk = Ab::of_image(system).disk();
     let guest =
         Boot::new(&disk, format!("slotinit.slot=b roothash={hash} rw")).kernel(Kernel::Recent).boots();
     guest.is_healthy_in("b").is_running();
+    assert_eq!(guest.run("systemctl show -P ConditionResult -P ConditionTimestampMonotonic systemd-fsck-root | grep -cvx '0\\|yes'"), "2");
     guest.run("veritysetup status root").says("VERITY").says("status:      verified").says(&hash);
     guest.run("systemctl is-active dev-mapper-root.device 'dev-disk-by\\x2dslot-other-system.device'");
     guest.run("test -s /persistent/log/journal/$(cat /etc/machine-id)/system.journal");

@@ -102,6 +102,10 @@ impl Sysfs {
 }
 
 impl KernelView for Sysfs {
+    fn architecture(&self) -> Option<&str> {
+        Some(std::env::consts::ARCH)
+    }
+
     fn number_of(&self, path: &str) -> Option<(u32, u32)> {
         block::number_of(path)
     }
@@ -129,6 +133,7 @@ impl KernelView for Sysfs {
             size: bytes("size")?,
             label,
             uuid,
+            ..Partition::default()
         })
     }
 }

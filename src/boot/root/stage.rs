@@ -150,6 +150,14 @@ impl Staging {
         Ok(())
     }
 
+    pub fn symlink(&mut self, at: &Place, target: &str) -> Result<()> {
+        let (parent, name) = self.make_parent(at)?;
+        match rustix::fs::symlink(target, parent.path_of(&name)) {
+            Err(Errno::EXIST) => Ok(()),
+            made => made.context(format_args!("cannot make {at}")),
+        }
+    }
+
     pub fn remount(&mut self, at: &Place, flags: MountFlags) -> Result<()> {
         rustix::mount::mount_remount(self.make(at)?.path(), flags, "")
             .context(format_args!("cannot remount {at}"))

@@ -3,22 +3,10 @@
 use crate::boot::process::programs;
 use crate::error::{Context, Result};
 use crate::settings::Repair;
-use crate::sys::clock;
 use crate::sys::process::{End, Streams};
 
 /// Seconds. A large, slow and badly damaged disk takes minutes; a checker that takes this is stuck.
 pub const TIME_LIMIT: u32 = 30 * 60;
-
-/// A clock with an RTC behind it is believed, unless it says that the file system is yet to be made.
-pub fn advance_clock(created: u64, last_used: u64) -> Result<()> {
-    let now = clock::date();
-    let is_unset = || now < created || crate::sys::attribute("/sys/class/rtc/rtc0/hctosys") != "1";
-    if now < last_used && is_unset() {
-        clock::set_date(last_used).context("the kernel refuses the data's date")?;
-        log::info!("moved the clock {} s forward, to when the data was last used", last_used - now);
-    }
-    Ok(())
-}
 
 pub fn check(program: &str, device: &str, force: bool, repair: Repair) -> Result<()> {
     let mode = match repair {

@@ -35,6 +35,10 @@ pub fn with_each_passphrase(
                 (from_program(luks, program, device, tried)?, program.as_str(), luks.tries.max(1))
             }
             (None, Some(path)) => (key_file::read(luks, path, File::open(path))?, path.as_str(), 1),
+            (None, None) if luks.headless => {
+                return Err(error!(Invalid, "it has no key, and headless forbids a prompt")
+                    .advice("give crypttab a key file or keyscript="));
+            }
             (None, None) => (from_console(luks, device)?, "the console", luks.tries),
         };
         tried += 1;

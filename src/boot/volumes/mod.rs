@@ -2,6 +2,7 @@
 
 pub mod block;
 pub mod checker;
+pub mod date;
 pub mod emmc;
 pub mod growth;
 #[cfg(feature = "luks")]

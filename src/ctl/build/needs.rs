@@ -26,7 +26,7 @@ pub enum Crypttab {
 
 /// Packs from `rootfs` what the settings name, and fails where that would wait for a boot.
 pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -> Result<Settings> {
-    let settings = load(image).map_err(|error| name_sources(image, &error))?;
+    let settings = load(image, crypttab).map_err(|error| name_sources(image, &error))?;
     // The init refuses the others if a boot needs them. Most are the real system's own, such as swap.
     for luks in settings.luks.iter().filter(|luks| luks.unsupported.is_none()) {
         if crypttab == Crypttab::Initramfs || Vault::new(&settings).is_for_the_boot(luks) {
@@ -44,6 +44,7 @@ pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -
         rootfs::add_first_program(image, rootfs, &MAKERS)?;
         rootfs::add_file(image, rootfs, "/etc/mke2fs.conf")?;
     }
+    settings.unheeded.iter().for_each(output::warn);
     doubts(image, &settings).iter().for_each(output::warn);
     if let Some(rootfs) = rootfs.filter(|_| matches!(settings.layout, None | Some(Layout::Ab))) {
         factory::users_without_homes(rootfs).iter().for_each(output::warn);
@@ -52,9 +53,16 @@ pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -
 }
 
 /// The init boots past an unknown key. Here there is still someone to correct it.
-fn load(image: &Image) -> Result<Settings> {
+fn load(image: &Image, crypttab: Crypttab) -> Result<Settings> {
     let settings = Settings::load(b"", &image.archive)?;
-    let Some((first, rest)) = settings.warnings.split_first() else { return Ok(settings) };
+    let is_all_ours = crypttab == Crypttab::Initramfs;
+    if let Some((_, error)) = settings.unread_luks.first().filter(|_| is_all_ours) {
+        return Err(error.clone());
+    }
+    let ours = settings.luks.iter().filter(|luks| is_all_ours || Vault::new(&settings).is_for_the_boot(luks));
+    let warnings =
+        Vec::from_iter(settings.warnings.iter().chain(ours.flat_map(|luks| &luks.unknown_options)).cloned());
+    let Some((first, rest)) = warnings.split_first() else { return Ok(settings) };
     Err(rest.iter().fold(error!(Invalid, "{first}"), Error::seen).advice("correct it or remove it"))
 }
 

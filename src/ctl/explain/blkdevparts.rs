@@ -17,7 +17,7 @@ pub fn parse(list: &str, disk_size: u64) -> Result<Vec<Partition>> {
         })?;
         let (size, label) =
             (size.min(disk_size.saturating_sub(start)), rest.split(')').next().unwrap_or_default());
-        partitions.push(Partition { number, start, size, label: label.into(), uuid: String::new() });
+        partitions.push(Partition { number, start, size, label: label.into(), ..Partition::default() });
         next = start + size;
     }
     Ok(partitions)

@@ -25,7 +25,7 @@ const NUMBERS: [(&str, u32, u32); 6] = [
     ("nvme0n1", 259, 0),
 ];
 
-pub fn open(args: &Args, settings: &Settings) -> Result<Vec<BlockDevice>> {
+pub fn open(args: &Args, settings: &Settings, architecture: Option<&str>) -> Result<Vec<BlockDevice>> {
     let given: Vec<_> = args.disks.iter().map(|argument| split(argument)).collect();
     let implied = implied_name(args, settings).filter(|_| given.len() == 1);
     let mut spare = (implied.into_iter().chain(('a'..='z').map(|letter| format!("vd{letter}"))))
@@ -46,7 +46,10 @@ pub fn open(args: &Args, settings: &Settings) -> Result<Vec<BlockDevice>> {
         let (reader, own_sector_size) = read(path)?;
         let sector_size = args.sector_size.unwrap_or(own_sector_size);
         let partitions = settings.partitions_of(&name).map(|text| blkdevparts::parse(text, reader.size()));
-        let kernel = Rc::new(UsualKernel(partitions.transpose()?));
+        let kernel = Rc::new(UsualKernel {
+            partitions: partitions.transpose()?,
+            architecture: architecture.map(String::from),
+        });
         let links = links_of(disks.len(), given.len(), settings);
         disks.push(BlockDevice { links, ..BlockDevice::new(&name, bus_path, sector_size, reader, kernel) });
     }
@@ -154,10 +157,17 @@ fn split_partition(name: &str) -> (&str, u32) {
     }
 }
 
-/// With the partitions that `blkdevparts=` gives the disk.
-struct UsualKernel(Option<Vec<Partition>>);
+struct UsualKernel {
+    /// Those that `blkdevparts=` gives the disk.
+    partitions: Option<Vec<Partition>>,
+    architecture: Option<String>,
+}
 
 impl KernelView for UsualKernel {
+    fn architecture(&self) -> Option<&str> {
+        self.architecture.as_deref()
+    }
+
     fn number_of(&self, path: &str) -> Option<(u32, u32)> {
         let (disk, partition) = split_partition(path.strip_prefix("/dev/")?);
         let (_, major, minor) = NUMBERS.iter().find(|(name, ..)| *name == disk)?;
@@ -165,11 +175,11 @@ impl KernelView for UsualKernel {
     }
 
     fn partition_numbers(&self) -> Option<Vec<u32>> {
-        Some(self.0.as_ref()?.iter().map(|partition| partition.number).collect())
+        Some(self.partitions.as_ref()?.iter().map(|partition| partition.number).collect())
     }
 
     fn partition(&self, number: u32) -> Option<Partition> {
-        self.0.as_ref()?.iter().find(|partition| partition.number == number).cloned()
+        self.partitions.as_ref()?.iter().find(|partition| partition.number == number).cloned()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::Args;
 use crate::ctl::archive::{Archive, Entry, Unpacked};
-use crate::ctl::elf::InitBuild;
+use crate::ctl::elf::{Architecture, InitBuild};
 use crate::ctl::input;
 use crate::error::{Error, Result};
 use crate::files::{Files, Node};
@@ -44,6 +44,11 @@ impl Initramfs {
             }),
         };
         Ok(Self { packed, added, lacking_features, unchecked })
+    }
+
+    /// The init's, as Rust names it.
+    pub fn architecture(&self) -> Option<String> {
+        Some(Architecture::of(self.packed.as_ref()?.data("/init")?)?.to_string().replace("i386", "x86"))
     }
 
     pub fn require(&self, feature: &str) -> Result<()> {

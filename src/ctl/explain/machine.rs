@@ -61,7 +61,7 @@ impl<'a> Images<'a> {
         Self {
             settings,
             initramfs,
-            rootfs: rootfs.map(PathBuf::from),
+            rootfs: rootfs.map(|top| if settings.root.is_usr { top.join("usr") } else { top.into() }),
             keys: Keys { initramfs: initramfs.packed.as_ref(), stand_in },
             unannounced: disks,
             drivers: Drivers::of(initramfs.packed.as_ref(), &settings.modules),

@@ -26,7 +26,7 @@ impl Mounted {
             directory: "/".into(),
             fstype: fstype.into(),
             options: options.into(),
-            image: (*at == Base::Image.top()).then(|| "/".into()),
+            image: (at.base == Base::Image).then(|| at.path.clone()),
         }
     }
 

@@ -40,11 +40,16 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
     let key =
         args.key_file.as_deref().map(|path| input::parse(path, |key| Ok(key.to_vec().into()))).transpose()?;
     let (settings, settled) = initramfs.settings(args.cmdline.as_bytes());
-    let mut machine =
-        Images::new(disks::open(args, &settings)?, &settings, &initramfs, args.rootfs.as_deref(), key);
+    let mut machine = Images::new(
+        disks::open(args, &settings, initramfs.architecture().as_deref())?,
+        &settings,
+        &initramfs,
+        args.rootfs.as_deref(),
+        key,
+    );
 
     let ((outcome, report, disks), warnings) = warnings::collect(|| {
-        settings.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        settings.log_warnings();
         machine.drivers.warn_of_unloadable();
         let firmware = args.firmware();
         let mut sequence = Sequence::new(&mut machine, &settings, &firmware, &initramfs);

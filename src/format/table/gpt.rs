@@ -118,10 +118,20 @@ fn partition(number: u32, entry: &[u8], sector_size: u64) -> Option<Partition> {
         return None;
     }
     // A GUID's first three fields are little-endian.
-    let uuid = [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15].map(|index| entry.byte(16 + index));
+    let guid = |at: usize| {
+        [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15].map(|index| entry.byte(at + index))
+    };
     let units = (0..36).map(|index| entry.le16(56 + 2 * index)).take_while(|&unit| unit != 0);
     let label = char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
-    Some(Partition { number, start, size: end - start, uuid: hex::uuid(&uuid), label })
+    Some(Partition {
+        number,
+        start,
+        size: end - start,
+        uuid: hex::uuid(&guid(16)),
+        label,
+        kind: guid(0),
+        attributes: entry.le64(48),
+    })
 }
 
 impl Gpt {

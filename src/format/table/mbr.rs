@@ -114,6 +114,7 @@ pub fn read(disk: &Reader, sector_size: u64, first: Sector) -> Result<(Vec<Parti
         size: entry.length * sector_size,
         label: String::new(),
         uuid: format!("{:08x}-{number:02x}", first.bytes.le32(440)),
+        ..Partition::default()
     };
     let partitions: Vec<_> = entries.iter().map(partition).collect();
     // An MBR does not record its sector size, but one read at eight times its scale overshoots.

@@ -2,7 +2,7 @@
 
 use crate::error::Error;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Partition {
     pub number: u32,
     /// In bytes, as is `size`.
@@ -12,6 +12,9 @@ pub struct Partition {
     pub label: String,
     /// PARTUUID, in lower case.
     pub uuid: String,
+    /// A GPT's type GUID, in the order in which it is written, and its attribute bits.
+    pub kind: [u8; 16],
+    pub attributes: u64,
 }
 
 /// Bytes to put on a disk. Each must be durable before the next is written.

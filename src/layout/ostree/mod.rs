@@ -8,15 +8,17 @@ mod tests;
 use deployment::{Deployment, Link};
 use options::Options;
 
-use super::{Root, Rules, Search, is_in_fstab, plain};
+use super::own_mounts::OwnMounts;
+use super::{Root, Rules, Search, plain};
 use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::format::gvariant::{self, Value};
 use crate::format::mount_options;
-use crate::plan::{Action, Base, MountFlags, Place, Plan, Step};
+use crate::plan::{Action, Base, MountFlags, Place, Plan, Step, is_within};
 use crate::settings::{CONFIG, Layout, Settings};
 use crate::volume::{Disk, boot_disk, slot};
 
+const GENERATOR: &str = "/usr/lib/systemd/system-generators/ostree-system-generator";
 /// Below /run.
 const TRANSIENT_ETC: &str = "/ostree/transient-etc";
 
@@ -103,11 +105,51 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
         step("mount /usr", "its files are the repository's own", vec![bind(&usr, "/usr"), protect("/usr")]);
     }
 
-    if !is_in_fstab(sysroot, &etc.join("fstab").path, "/var") {
+    if !mounts_var_itself(settings, &DeploymentFiles { sysroot, top, etc: &etc }) {
         step("mount /var", "a stateroot's deployments share it", vec![bind(var, "/var")]);
     }
     step("brief libostree", "it must know how it was booted", state(&options));
     Ok(plan)
+}
+
+/// The generator's `var.mount` gives way to any other, as our bind would not. It reads the kernel's
+/// own command line, and only systemd runs it.
+fn mounts_var_itself(settings: &Settings, deployment: &dyn Files) -> bool {
+    let runs_generator = deployment.is_program(GENERATOR)
+        && settings.given_word("ostree").is_some()
+        && settings.given_word("androidboot.slot_suffix").is_none()
+        && settings.starts_usual_init();
+    runs_generator || OwnMounts::read(deployment, settings).at("/var").is_some()
+}
+
+/// The deployment as it will be as `/`.
+struct DeploymentFiles<'a> {
+    sysroot: &'a dyn Files,
+    top: &'a Place,
+    etc: &'a Place,
+}
+
+impl DeploymentFiles<'_> {
+    fn locate(&self, path: &str) -> String {
+        match path.strip_prefix("/etc").filter(|_| is_within(path, "/etc")) {
+            Some(rest) => format!("{}{rest}", self.etc.path),
+            None => format!("{}{path}", self.top.path),
+        }
+    }
+}
+
+impl Files for DeploymentFiles<'_> {
+    fn node(&self, path: &str) -> Result<Option<Node>> {
+        self.sysroot.node(&self.locate(path))
+    }
+
+    fn contents(&self, path: &str) -> Result<Vec<u8>> {
+        self.sysroot.contents(&self.locate(path))
+    }
+
+    fn names(&self, path: &str) -> Result<Vec<String>> {
+        self.sysroot.names(&self.locate(path))
+    }
 }
 
 fn overlay(lower: Place, upper: Place, work: Place, to: &str) -> Action {

@@ -31,6 +31,8 @@ fn debian_updates_directly_and_staged_and_its_older_entries_still_boot() {
     let guest = boot_entry(&disk, 1, "");
     runs(guest.is_running(), "main", "1");
     matches_the_reference(&guest);
+    guest.run("systemctl show -P FragmentPath var.mount").says("/run/systemd/generator/");
+    assert!(!guest.status["steps"].to_string().contains("mount /var"));
     guest
         .try_run("touch /usr/new /sysroot/new")
         .1
@@ -60,6 +62,14 @@ fn debian_updates_directly_and_staged_and_its_older_entries_still_boot() {
     runs(&guest, "second", "1");
     assert_eq!(guest.mount("/var").root, "/ostree/deploy/second/var");
     guest.run("test ! -e /var/state; test -e /sysroot/ostree/deploy/main/var/state");
+}
+
+#[test]
+fn a_var_mount_unit_for_another_disk_is_left_to_work() {
+    let place = "cd ostree/deploy/main/deploy/*.0/etc; mkdir -p systemd/system; printf '[Mount]\\nWhat=/dev/vdb\\n' >systemd/system/var.mount";
+    let (sysroot, cmdline) = sysroot::probe();
+    let guest = Boot::new(&sysroot.with(place).ext4("sysroot", 32), cmdline).unforeseen().boots();
+    assert!(guest.tree().iter().all(|mount| !mount.starts_with("/var ")), "{:#?}", guest.tree());
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn a_typo_is_reported_in_the_file_that_the_user_edits() {
     refuses(&desk, "--config my.conf", "error: my.conf:1: verity_key: ");
     desk.write("my.map", MAP.replace("::4", "::four"));
     refuses(&desk, "--add my.map:/boot/slot.map", "error: my.map:2: ");
-    desk.write("root/etc/crypttab", "data LABEL=DATA none luks,discrad\n");
+    desk.write("root/etc/crypttab", "data LABEL=DATA none initramfs,discrad\n");
     refuses(&desk, "--rootfs root", "/root/etc/crypttab:1: unknown option discrad");
     assert!(!desk.path("out.img").exists());
 }
@@ -169,4 +169,21 @@ fn a_login_whose_home_a_reset_would_lose_gets_a_warning() {
     let said = build(&desk, "--rootfs root").stderr;
     assert_says(&said, "warning: user lost will have no home after a factory reset");
     assert_eq!(said.matches("warning").count(), 1, "{said}");
+}
+
+#[test]
+fn only_the_crypttab_lines_that_the_boot_needs_must_be_in_order() {
+    let desk = desk();
+    let theirs = "home UUID=12 none luks,from-the-future\nswap /swap.img /dev/urandom swap\nsrv /dev/sdb none timeout=1h30\n";
+    let ours = "os /dev/sda2 none initramfs,password-echo=no,headless,token-timeout=5,tpm2-pcrs=7";
+    desk.write("root/etc/crypttab", format!("{theirs}{ours}"));
+    assert_says(&build(&desk, "--rootfs root").stderr, "leaving that volume to the real system");
+
+    for (line, fault) in [
+        (format!("{ours},typo"), "unknown option typo"),
+        ("os /image none initramfs".into(), "names no device"),
+    ] {
+        desk.write("root/etc/crypttab", format!("{theirs}{line}"));
+        refuses(&desk, "--rootfs root", fault);
+    }
 }

@@ -96,7 +96,7 @@ impl<'a> Executor<'a> {
             Action::Layer { like, at } => tree::make_layer(staging, like, at),
             Action::Own { at, group, mode } => tree::own(staging, at, *group, *mode),
             Action::Push { from, to, overwrite, except } => tree::push(staging, from, to, *overwrite, except),
-            Action::MachineId { at, first_boot } => machine_id::ensure(staging, at, *first_boot),
+            Action::MachineId { at } => machine_id::ensure(staging, at),
             Action::Symlink { at, target } => staging.symlink(at, target),
             Action::Relabel => staging.list_new_paths(),
 

@@ -281,16 +281,15 @@ impl<'a> State<'a> {
             }
             _ => Err(error!(Invalid, "the image has no file {target}").advice("add an empty one")),
         });
-        let first_boot =
-            self.mounted.settings.starts_usual_init() && first_boot::is_wanted(self.mounted.image);
         match target {
             Err(error) => Step::refused(name, why, error).or_warn(),
             Ok(target) => self.in_store(name, why, &|store| {
                 let at = store.at("/common/etc/machine-id");
-                let mut actions = Vec::from_iter(first_boot.then(first_boot::units).into_iter().flatten());
-                actions.push(Action::MachineId { at: at.clone(), first_boot });
-                actions.push(Action::Bind { from: at, to: Base::Root.at(&target) });
-                actions
+                let make = Action::MachineId { at: at.clone() };
+                match first_boot::is_due(self.mounted, store) {
+                    true => first_boot::actions(store, make),
+                    false => vec![make, Action::Bind { from: at, to: Base::Root.at(&target) }],
+                }
             }),
         }
     }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::image::{self, Contents};
 use super::own_mounts::OwnMounts;
-use super::{Mounted, Root};
+use super::{Mounted, Root, init};
 use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::format::mount_options;
@@ -24,10 +24,8 @@ pub struct Found {
 
 /// The image's own line for /usr, where it cannot start without that.
 pub fn of_image(settings: &Settings, root: &Root, image: &dyn Files) -> Result<Option<Usr>> {
-    if settings.root.is_usr
-        || matches!(root.layout, Layout::Ostree | Layout::Ghaf)
-        || image.is_directory("/usr/bin")
-    {
+    let has_its_own = settings.root.is_usr || matches!(root.layout, Layout::Ostree | Layout::Ghaf);
+    if has_its_own || init::programs(settings, root, image).is_ok() {
         return Ok(None);
     }
     OwnMounts::read(image, settings).at("/usr").map(|own| settings.usr_by_fstab(&own.entry)).transpose()

@@ -78,10 +78,7 @@ impl Display for Action {
             }
             Self::Push { from, to, .. } => write!(f, "push new files of {from} to {to}"),
             Self::Symlink { at, target } => write!(f, "link {at} to {target}"),
-            Self::MachineId { at, first_boot: true } => {
-                write!(f, "mark a first boot in {at} unless it is valid")
-            }
-            Self::MachineId { at, .. } => write!(f, "make {at} unless it is valid"),
+            Self::MachineId { at } => write!(f, "make {at} unless it is valid"),
             Self::Relabel => f.write_str("list new paths for relabelling"),
             Self::Write { path, .. } => write!(f, "write {path}"),
             Self::Link { path, target } => write!(f, "link {path} to {target}"),

@@ -15,6 +15,9 @@ use crate::settings::Repair;
 /// In [`Base::Run`], where systemd unmounts nothing.
 pub const HELD_DATA: &str = "/initramfs/data";
 
+/// In [`Base::Run`], during a first boot alone: the data's `common`, with the machine-id for systemd.
+pub const FIRST_BOOT: &str = "/slotinit/first-boot";
+
 /// Where a packed program is looked for, in the order of Debian's initramfs.
 pub const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 
@@ -152,10 +155,8 @@ pub enum Action {
         overwrite: bool,
         except: Vec<String>,
     },
-    /// Stores a new one unless there is one. Under `first_boot` that is left to systemd.
     MachineId {
         at: Place,
-        first_boot: bool,
     },
     /// Makes a symlink, unless something is there.
     Symlink {

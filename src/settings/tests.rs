@@ -121,7 +121,8 @@ fn crypttab_and_rd_luks_describe_the_same_volumes() {
     let moved = load("", &format!("rd.luks.data={UUID}=/dev/vda4 rd.luks.uuid=luks-{UUID}")).unwrap().luks;
     assert_eq!((moved.len(), moved[0].device.to_string()), (1, "device /dev/vda4".into()));
     assert_eq!(moved[0].name, format!("luks-{UUID}"));
-    let spaced = Settings::load(b"root=/dev/mapper/os", &Tree(&[(CRYPTTAB, "os /dev/vda1 none luks, discard")]));
+    let spaced =
+        Settings::load(b"root=/dev/mapper/os", &Tree(&[(CRYPTTAB, "os /dev/vda1 none luks, discard")]));
     assert_eq!(spaced.unwrap_err().cause(), "/etc/crypttab:1: 5 columns, where 2 to 4 belong");
 }
 

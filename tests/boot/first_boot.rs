@@ -26,7 +26,7 @@ fn it_holds_until_a_boot_is_complete_and_again_after_a_reset() {
     let guest = boot("slotinit.slot=a").boots();
     let first = guest.is_healthy_in("a").is_running().run(state);
     assert!(first.starts_with("2\n") && first.len() == 34, "{first}");
-    drop(guest);
+    guest.power_off().lacks("Failed unmounting");
 
     let guest = boot("slotinit.slot=b").boots();
     assert_eq!(guest.run(state), first);
@@ -38,9 +38,9 @@ fn it_holds_until_a_boot_is_complete_and_again_after_a_reset() {
 }
 
 #[test]
-fn an_image_without_systemd_gets_its_id_from_us_even_in_the_middle_of_a_first_boot() {
-    let unset = "uninitialized\n";
-    let data = Tree::empty().file("/common/etc/machine-id", unset).ext4("PERSISTENT", 32);
-    let disk = Ab::of(&Tree::probe().file("/etc/machine-id", unset)).with_data(data).disk();
-    assert_eq!(Boot::new(&disk, "slotinit.slot=a").boots().run("cat /etc/machine-id").len(), 32);
+fn another_init_gets_its_id_as_ever_and_no_argument() {
+    let disk = Ab::of(&Tree::probe().file("/etc/machine-id", "uninitialized\n")).disk();
+    let guest = Boot::new(&disk, "slotinit.slot=a").boots();
+    assert_eq!(guest.run("cat /etc/machine-id").len(), 32);
+    guest.fact("/proc/1/cmdline").lacks("machine-id");
 }

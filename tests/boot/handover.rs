@@ -61,7 +61,7 @@ fn arguments_and_environment_are_passed_on_and_no_signal_is_ignored() {
 fn the_kernels_fallbacks_are_tried_in_turn() {
     let root = Tree::probe().with("mv sbin/init bin/init").file("/etc/init", "#!/no/interpreter\n");
     let guest = Boot::new(&Image::gpt(&[("root", &root.erofs())]), "root=/dev/vda1").boots();
-    assert_eq!(guest.fact("/proc/1/cmdline"), "/bin/init\0");
+    assert_eq!(guest.fact("/proc/1/cmdline").split('\0').next(), Some("/bin/init"));
 }
 
 #[test]
@@ -81,6 +81,6 @@ fn run_by_hand_it_only_prints() {
     assert!(run("--help").contains("It works only as PID 1"));
     assert_eq!(
         run("--version"),
-        format!("slotinit {} features=luks,lvm,ostree,ghaf,seal", env!("CARGO_PKG_VERSION"))
+        format!("slotinit {} features=luks,lvm,ostree,ghaf,seal,ubi", env!("CARGO_PKG_VERSION"))
     );
 }

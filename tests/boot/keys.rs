@@ -71,13 +71,9 @@ fn a_keyscript_that_hangs_is_ended() {
 #[test]
 fn the_prompt_does_not_echo_and_asks_again() {
     let mut vm = boot_with(&encrypted_root(""), "none").start();
-    vm.expect(PROMPT)
-        .send("incorrect zebra")
-        .expect("wrong key from the console")
-        .expect(PROMPT)
-        .send(Image::KEY);
+    vm.expect(PROMPT).send("incorrect zebra").expect(PROMPT).send(Image::KEY);
     let guest = vm.guest();
-    guest.console().lacks("zebra").lacks(Image::KEY);
+    guest.console().says("wrong key from the console").lacks("zebra").lacks(Image::KEY);
     guest.run("stty -a -F /dev/console").says(" echo ");
 }
 

@@ -28,10 +28,10 @@ fn names(guest: &Guest) -> Vec<String> {
 /// An [`encrypted_root`] that only a cryptsetup with the device mapper can make, so it runs in a guest.
 fn encrypted_in_a_guest(options: &str, open_options: &str) -> Image {
     let modules = "dm-crypt algif_skcipher adiantum chacha_generic nhpoly1305 xts ecb";
-    let builder = Tree::debian().with_modules(Kernel::default(), modules).file("/key", Image::KEY).erofs();
+    let builder = Tree::debian().with_modules(Kernel::Linux6_1, modules).file("/key", Image::KEY).erofs();
     let (volume, contents) = (Image::blank(24), Tree::probe().erofs());
     let boot = Boot::new(&builder, "root=/dev/vda init=/usr/local/sbin/probe");
-    let guest = boot.drive(&volume).drive(&contents).boots();
+    let guest = boot.kernel(Kernel::Linux6_1).drive(&volume).drive(&contents).boots();
     guest.run(&format!(
         "modprobe -a {modules}
          cryptsetup luksFormat -q -d /key {QUICK} --luks2-keyslots-size 1M {options} /dev/vdb

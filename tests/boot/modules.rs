@@ -17,8 +17,11 @@ fn only_what_the_boot_needs_is_loaded_from_the_default_set() {
     let disk = Tree::probe().erofs();
     let cmdline = "root=/dev/vda virtio-blk.queue_depth=17";
     let guest = Boot::new(&disk, cmdline).kernel(Kernel::Recent).only_modules("default").boots();
-    // crc32c is a soft dependency. Its other provider is for another processor.
-    assert_eq!(loaded(&guest), ["crc32c_generic", "erofs", "libcrc32c", "virtio_blk"]);
+    // Where crc32c is a module, it is a soft dependency, whose other provider is for another processor.
+    let has_crc_modules = Kernel::Recent.modules().join("kernel/lib/libcrc32c.ko.xz").exists();
+    let expected =
+        if has_crc_modules { "crc32c_generic erofs libcrc32c virtio_blk" } else { "erofs virtio_blk" };
+    assert_eq!(loaded(&guest).join(" "), expected);
     guest.log.lacks("cannot load");
     assert_eq!(guest.run("cat /sys/module/virtio_blk/parameters/queue_depth"), "17");
 }

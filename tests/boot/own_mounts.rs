@@ -12,7 +12,7 @@ fn systemd_mounts_the_images_own_partitions_and_earlier_files_are_pointed_out() 
     let root = Tree::debian()
         .file("/etc/fstab", "/dev/vda3 /home ext4 defaults 0 0\n")
         .file("/etc/systemd/system/srv-my\\x2dapp.mount", unit)
-        .with("mkdir srv/my-app; cd etc/systemd/system; ln -s ../srv-my*.mount local-fs.target.wants/");
+        .with("mkdir srv/my-app; cd etc/systemd/system/local-fs.target.wants; ln -s ../srv-my*.mount .");
     let holding = |path: &str| Tree::empty().file(path, "kept").ext4("", 32);
     let disk = Image::gpt(&[
         ("system_a", &root.erofs()),

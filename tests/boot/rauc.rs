@@ -2,6 +2,9 @@
 
 use rig::{Ab, Boot, Image, Kernel, LifeCycle, Release, Tree, Vendor, host};
 
+/// RAUC 1.8 does not understand the verity status of the newest kernels, and installs nothing there.
+const KERNEL: Kernel = Kernel::Linux6_1;
+
 /// The slots that U-Boot tried, in order.
 fn attempts(console: &str) -> String {
     console.split("Trying slot ").skip(1).map(|rest| &rest[..1]).collect()
@@ -46,7 +49,7 @@ fn a_good_update_stays_and_broken_ones_roll_back() {
 fn pi_disk() -> Image {
     let vendor = Vendor::generate();
     let debian = vendor
-        .equip(Tree::debian().with_rauc_service(), Kernel::default(), "rauc")
+        .equip(Tree::debian().with_rauc_service(), KERNEL, "rauc")
         .copy(&host::slotctl(), "/usr/bin/slotctl")
         .example("rauc/slotctl-backend", "/usr/lib/rauc/slotctl-backend")
         .example("systemd/slotinit-mark-good.service", "/etc/systemd/system/slotinit-mark-good.service")
@@ -79,7 +82,7 @@ fn rauc_drives_tryboot_and_only_a_healthy_try_is_committed() {
     assert_eq!(guest.run("cat /bootfs/autoboot.txt"), autoboot(3, 2));
     drop(guest);
 
-    let guest = Boot::new(&disk, "rauc.slot=A").boots();
+    let guest = Boot::new(&disk, "rauc.slot=A").kernel(KERNEL).boots();
     let status = guest.is_running().run("slotctl status");
     status.says("state           healthy").says("system          /dev/vda4").says("ms    mount the root");
     assert_eq!(guest.run("cat /bootfs/autoboot.txt"), autoboot(2, 3));

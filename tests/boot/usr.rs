@@ -49,6 +49,7 @@ fn a_slot_gets_a_verified_usr_and_a_wrong_hash_fails() {
     let guest = boot(&verity.hash).boots();
     assert_eq!(guest.is_healthy_in("a").mount("/usr").to_string(), "/usr /dev/mapper/usr squashfs ro");
     guest.mapping("usr").table.says(&verity.hash).says("panic_on_corruption");
+    drop(guest);
     boot(&"ab".repeat(32)).fails().says("boot failed: /usr: vda6: wrong root hash");
 }
 

@@ -35,6 +35,7 @@ fn a_word_that_is_not_honoured_is_a_warning_or_where_it_would_verify_a_failure()
         guest.status["warnings"][0],
         "ignored resume on the command line: a hibernated system is not resumed"
     );
+    drop(guest);
     Boot::new(&root, "root=/dev/vda verity.usrhash=abcd")
         .fails()
         .says("verity.usrhash= asks for a verification");

@@ -9,10 +9,10 @@ use super::inherited::Inherited;
 use super::{logging, supervisor, watchdog};
 use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
-use crate::plan::Base;
+use crate::plan::{Base, FIRST_BOOT};
 use crate::sequence::report::Report;
 use crate::settings::Settings;
-use crate::sys::{clock, mount, process};
+use crate::sys::{self, clock, mount, process};
 
 const STATUS: &str = "/run/slotinit/status.json";
 /// What the kernel gives an init before the command line adds to it.
@@ -46,14 +46,21 @@ pub fn start(
         true => (&[][..], &BARE_ENVIRONMENT[..]),
         false => (inherited.arguments.get(1..).unwrap_or_default(), inherited.environment.as_slice()),
     };
+    let identity = first_boot_argument();
+    let arguments = [arguments, identity.as_deref().as_slice()].concat();
     let mut error = error!(System, "cannot run the init");
     for program in programs {
         log::debug!("starting {program}");
         let path = CString::new(program.as_str()).context(program)?;
-        let cause = process::exec(&path, &[&[path.as_c_str()], arguments].concat(), environment);
+        let cause = process::exec(&path, &[&[path.as_c_str()], arguments.as_slice()].concat(), environment);
         error = error.seen(format!("{program}: {cause}"));
     }
     Err(error.advice("check that it is built for this machine, and that its interpreter is in the image"))
+}
+
+fn first_boot_argument() -> Option<CString> {
+    let id = sys::attribute(&format!("/run{FIRST_BOOT}/etc/machine-id"));
+    CString::new(format!("--machine-id={id}")).ok().filter(|_| !id.is_empty())
 }
 
 fn switch_root() -> Result<()> {

@@ -18,24 +18,16 @@ use crate::sys::{self, clock};
 const SERIAL_NUMBERS: [&str; 3] =
     ["/proc/device-tree/serial-number", "/sys/devices/soc0/serial_number", "/sys/class/dmi/id/product_uuid"];
 
-/// What tells systemd that no boot has been completed yet.
-const UNINITIALIZED: &str = "uninitialized";
-
-pub fn ensure(staging: &mut Staging, at: &Place, first_boot: bool) -> Result<()> {
+pub fn ensure(staging: &mut Staging, at: &Place) -> Result<()> {
     let (parent, name) = staging.make_parent(at)?;
-    let is_file = parent.stat(&name).context(at)?.map(|state| tree::is_file(&state));
-    // A read error is no reason to give the device a new identity.
-    let stored = if is_file == Some(true) { read(&parent, &name).context(at)? } else { Vec::new() };
-    let is_pending = stored.trim_ascii_end() == UNINITIALIZED.as_bytes();
-    if is_valid(&stored) || (first_boot && is_pending) {
-        return Ok(());
-    }
-    if is_file.is_some() && !is_pending {
-        log::warn!("{at} is not a valid machine-id; making a new one");
+    match parent.stat(&name).context(at)?.map(|state| tree::is_file(&state)) {
+        // A read error is no reason to give the device a new identity.
+        Some(true) if is_valid(&read(&parent, &name).context(at)?) => return Ok(()),
+        Some(_) => log::warn!("{at} is not a valid machine-id; making a new one"),
+        None => {}
     }
     staging.note_new(at);
-    let line = if first_boot { Ok(UNINITIALIZED.into()) } else { new_id() };
-    line.and_then(|line| store(&parent, &name, &line)).context(format_args!("cannot write {at}"))
+    store_new(&parent, &name).context(format_args!("cannot write {at}"))
 }
 
 fn read(parent: &Directory, name: &CStr) -> io::Result<Vec<u8>> {
@@ -66,18 +58,15 @@ fn unique_bytes() -> io::Result<[u8; 16]> {
     Ok(Algorithm::Sha256.digest(&[&random, particulars.as_bytes()]).array(0))
 }
 
-fn new_id() -> io::Result<String> {
+fn store_new(parent: &Directory, name: &CStr) -> io::Result<()> {
     let mut id = unique_bytes()?;
     // A version 4 UUID, like those that systemd makes.
     id[6] = id[6] & 0x0f | 0x40;
     id[8] = id[8] & 0x3f | 0x80;
-    Ok(hex::encode(&id))
-}
 
-fn store(parent: &Directory, name: &CStr, line: &str) -> io::Result<()> {
     tree::remove(parent, tree::TEMPORARY)?;
     let mut file = parent.create(tree::TEMPORARY)?;
-    file.write_all(format!("{line}\n").as_bytes())?;
+    file.write_all(format!("{}\n", hex::encode(&id)).as_bytes())?;
     rustix::fs::fchmod(&file, Mode::from_raw_mode(0o444))?;
     file.sync_all()?;
     parent.rename(tree::TEMPORARY, parent, name)

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::runtime;
 use crate::error::{Context, Error, Result};
-use crate::plan::{Base, HELD_DATA, Mount, MountFlags, NO_DRIVER, Place, is_within};
+use crate::plan::{Base, FIRST_BOOT, HELD_DATA, Mount, MountFlags, NO_DRIVER, Place, is_within};
 use crate::sys::directory::Directory;
 use crate::sys::mount;
 
@@ -41,7 +41,9 @@ pub fn detach_parts() {
 
 pub fn detach_all() {
     while mount::detach(directory(Base::Root)).is_ok() {}
-    let _ = mount::detach(&format!("{}{HELD_DATA}", directory(Base::Run)));
+    for path in [HELD_DATA, FIRST_BOOT] {
+        let _ = mount::detach(&format!("{}{path}", directory(Base::Run)));
+    }
     detach_parts();
 }
 

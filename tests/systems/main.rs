@@ -15,6 +15,7 @@ fn marking_good(root: Tree) -> Tree {
 #[track_caller]
 fn shuts_down_clean(guest: Guest) -> Text {
     let console = guest.power_off();
-    console.lacks("Failed unmounting").lacks("FAILED").lacks("Unable to finalize");
+    // The mapping that systemd itself runs from always remains.
+    console.lacks("Failed unmounting").lacks("FAILED").lacks("remaining file systems");
     console
 }

@@ -4,7 +4,7 @@ use rig::{Arch, Boot, Guest, Image, Tree, host};
 
 use crate::shuts_down_clean;
 
-const ESP: &str = "Type=esp\nFormat=vfat\nCopyFiles=/boot:/\nCopyFiles=/efi:/\nSizeMinBytes=128M";
+const ESP: &str = "Type=esp\nFormat=vfat\nCopyFiles=/boot:/\nCopyFiles=/efi:/\nSizeMinBytes=512M";
 
 /// The data and the tree of a verified partition.
 fn verified(kind: &str, files: &str) -> [String; 2] {
@@ -32,7 +32,9 @@ fn boot(partitions: &[String], words: &str) -> Guest {
     let (mkosi, cmdline) = (host::checkout().join("scripts/mkosi"), Arch::X86_64.cmdline());
     project
         .run(&format!("{mkosi:?} $PWD --kernel-command-line='{cmdline} systemd.firstboot=no {words}' build"));
-    Boot::from_ovmf(&Image::copy_of(&project.path().join("image.raw"))).boots()
+    let guest = Boot::from_ovmf(&Image::copy_of(&project.path().join("image.raw"))).boots();
+    guest.run("cat /sys/firmware/efi/efivars/StubInfo-* | tr -d '\\0'").says("systemd-stub");
+    guest
 }
 
 #[test]
@@ -42,7 +44,7 @@ fn a_verity_root() {
     assert_eq!(guest.mount("/").fstype, "overlay");
     guest.run("dmsetup status root").says("verity V");
     // systemd has found the boot disk, although `/` is on none.
-    guest.run("ls /boot/EFI/Linux || ls /efi/EFI/Linux").says(".efi");
+    guest.run("ls /boot/*/*").says("BOOTX64.EFI");
     shuts_down_clean(guest);
 }
 

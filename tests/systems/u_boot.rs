@@ -9,7 +9,10 @@ const SLOT_MEBIBYTES: u64 = 288;
 
 /// Its device tree is the machine's own, but for the `model`.
 fn with_kernel(root: Tree, key: &Key, model: &str, drivers: &str) -> Tree {
-    let tree = ARCH.device_tree().with(&format!("fdtput -t s $IMAGE / model {model}"));
+    // With a firmware, the machine has no GPIO controller.
+    let tree = ARCH
+        .device_tree()
+        .with(&format!("fdtput -t s $IMAGE / model {model}; fdtput -r $IMAGE /pl061@9030000 /gpio-keys"));
     root.copy(&host::kernel(Kernel::Aarch64).join("image"), "/boot/Image")
         .copy(&tree.path(), "/boot/board.dtb")
         .copy(&LifeCycle::initramfs(key, drivers).path(), "/boot/initramfs.img")

@@ -130,8 +130,9 @@ impl Guest {
     /// Asserts that systemd has finished the boot, with no failed unit and no wait for a device.
     #[track_caller]
     pub fn is_running(&self) -> &Self {
-        let (_, state) = self.try_run("systemctl is-system-running || journalctl -b -p warning");
-        assert_eq!(state, "running");
+        let (_, state) =
+            self.try_run("systemctl is-system-running || { journalctl -b -p warning; journalctl -b -n 30; }");
+        assert!(state == "running", "{state}");
         self.run("journalctl -b -t systemd").lacks("Timed out").lacks("Dependency failed");
         self
     }

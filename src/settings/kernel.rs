@@ -116,11 +116,6 @@ impl Settings {
         Some(word.value.as_deref().unwrap_or("yes"))
     }
 
-    /// False where `init=` may keep an image's systemd from running.
-    pub fn starts_usual_init(&self) -> bool {
-        self.init.as_ref().is_none_or(|init| init.ends_with("/systemd") || init.ends_with("/sbin/init"))
-    }
-
     /// A systemd switch that is on unless the command line turns it off.
     pub fn is_enabled(&self, name: &str) -> Result<bool> {
         self.systemd_word(name)

@@ -23,7 +23,8 @@ fn an_update_whose_kernel_cannot_find_the_disk_rolls_back_unattended() {
     let (key, vendor) = (Key::generate(), Vendor::generate());
     let debian = Tree::debian_with(ARCH, &["rauc", "rauc-service", "libubootenv-tool"])
         .with_modules(Kernel::Aarch64, "loop squashfs dm-verity")
-        .with("systemd-sysusers --root=$PWD")
+        // What the packages' scripts would have done.
+        .with("systemd-sysusers --root=$PWD; rm -rf var/run var/lock; ln -s /run var/run; ln -s /run/lock var/lock")
         .copy(&host::program("slotctl", ARCH), "/usr/bin/slotctl")
         .example("u-boot/fw_env.config", "/etc/fw_env.config")
         .example("systemd/watchdog.conf", "/etc/systemd/system.conf.d/watchdog.conf");

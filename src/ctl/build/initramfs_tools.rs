@@ -21,6 +21,9 @@ pub fn take_over(image: &mut Image, root: &Directory) -> Result<()> {
     if files.follow(&format!("{LOCAL}/{WRITE_PROTECTION_SCRIPT}"))?.is_some() {
         defaults += "write_protect = yes\n";
     }
+    if let Some(value) = overlayroot(files)? {
+        let _ = writeln!(defaults, "cmdline = overlayroot={value}");
+    }
     for (module, parameters) in modules(files)? {
         let _ = writeln!(defaults, "load = {module}");
         if !parameters.is_empty() {
@@ -43,6 +46,18 @@ pub fn take_over(image: &mut Image, root: &Directory) -> Result<()> {
         output::note(scripts.into_iter().fold(note, Error::seen).advice(advice));
     }
     Ok(())
+}
+
+/// What the root's own files set `overlayroot=` to.
+fn overlayroot(root: &dyn Files) -> Result<Option<String>> {
+    let mut last = None;
+    for path in ["/etc/overlayroot.conf", "/etc/overlayroot.local.conf"] {
+        for line in text::lines(path, &root.read(path)?.unwrap_or_default())? {
+            last =
+                line.text.strip_prefix("overlayroot=").map(|value| text::unquote(value).to_owned()).or(last);
+        }
+    }
+    Ok(last.filter(|value| !value.is_empty()))
 }
 
 /// Each module to load, and its parameters.

@@ -118,7 +118,10 @@ fn mounts_var_itself(settings: &Settings, deployment: &dyn Files) -> bool {
     let runs_generator = deployment.is_program(GENERATOR)
         && settings.given_word("ostree").is_some()
         && settings.given_word("androidboot.slot_suffix").is_none()
-        && settings.starts_usual_init();
+        && settings
+            .init
+            .as_ref()
+            .is_none_or(|init| init.ends_with("/systemd") || init.ends_with("/sbin/init"));
     runs_generator || OwnMounts::read(deployment, settings).at("/var").is_some()
 }
 

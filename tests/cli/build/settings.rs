@@ -187,3 +187,12 @@ fn only_the_crypttab_lines_that_the_boot_needs_must_be_in_order() {
         refuses(&desk, "--rootfs root", fault);
     }
 }
+
+#[test]
+fn the_roots_overlayroot_conf_becomes_a_default() {
+    let desk = desk();
+    desk.write("root/etc/overlayroot.conf", "overlayroot_cfgdisk=\"disabled\"\noverlayroot=\"\"\n");
+    desk.write("root/etc/overlayroot.local.conf", "overlayroot=\"tmpfs:recurse=0\" # on\n");
+    let defaults = build(&desk, "--rootfs root").text("/usr/lib/slotinit/defaults.conf").to_owned();
+    assert_eq!(defaults, "cmdline = overlayroot=tmpfs:recurse=0\n");
+}

@@ -116,3 +116,17 @@ fn an_ostree_link_is_followed_in_the_rootfs_and_trusted_without_one() {
     desk.write("conf", "layout = ostree\nlocked = yes\n");
     assert_says(&explain(&desk, "data.img --config conf", entry, 1), "nothing names OSTree's physical root");
 }
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn the_images_own_mounts_and_a_usr_in_a_tmpfs_are_foreseen() {
+    let desk = desk();
+    let targets =
+        |cmdline| each(&json(&desk, "disk.img --rootfs root", cmdline, 0)["mounts"], "target").join(" ");
+    assert!(targets(SLOT_A).contains("/home"));
+    desk.write("root/etc/fstab", "/dev/vda8 /home ext4 defaults");
+    assert!(!targets(SLOT_A).contains("/home"));
+
+    desk.write("root/usr/sbin/init", "#!/bin/sh\n");
+    assert_eq!(targets("root=tmpfs mount.usr=/dev/vda3"), "/ /usr");
+}

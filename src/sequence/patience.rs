@@ -21,11 +21,11 @@ pub fn for_root(settings: &Settings, firmware: &Firmware, is_there: bool) -> Opt
     (settings.watchdog.is_some() || may_roll_back(settings, firmware)).then(|| settings.timeout.max(ROOTWAIT))
 }
 
-/// Whether anything but the disk shows that the root is a slot, a deployment or a Ghaf version.
+/// Whether anything but the disk shows that the root is a slot, a deployment or one of several versions.
 fn may_roll_back(settings: &Settings, firmware: &Firmware) -> bool {
     let is_slots_label = |label: &str| slot::of_label(label).is_some();
     let may_be_slot = match slot::named_root(settings) {
-        None => true,
+        None | Some(Device::Discoverable(_)) => true,
         Some(Device::PartLabel(label) | Device::BySlot(label)) => is_slots_label(label),
         // A logical or UBI volume's name ends its path.
         Some(Device::Path(path)) => {
@@ -36,6 +36,7 @@ fn may_roll_back(settings: &Settings, firmware: &Firmware) -> bool {
     may_be_slot
         || settings.layout.is_some_and(|layout| layout != Layout::Plain)
         || settings.root.must_be_slot
+        || settings.root.is_usr
         || settings.luks.iter().any(|luks| ROOT_HOLDERS.contains(&luks.name.as_str()))
         || settings.slots.hint.is_some()
         || settings.slots.assignments().next().is_some()
@@ -120,6 +121,7 @@ mod tests {
             ("root=PARTLABEL=system_b", "", None),
             ("root=/dev/vg/system-a", "", None),
             ("root=ubi0:system_a", "", None),
+            ("root=gpt-auto", "", None),
             ("ostree=/ostree/boot.1/os/0/0", "", None),
             ("ghaf.storehash=00", "", None),
             ("", "slot = b", None),
@@ -156,7 +158,7 @@ mod tests {
                 }
             }
         }
-        assert_eq!(tried, 35 * (17 * 4 - 4));
+        assert_eq!(tried, 35 * (18 * 4 - 4));
     }
 
     #[test]

@@ -81,6 +81,9 @@ impl Settings {
             }
         };
         let device = verity.data_device.clone().or(named).or(verity.implied_data_device());
+        if device.is_none() && self.word("mount.usrfstype").or(self.word("mount.usrflags")).is_none() {
+            return Ok(None);
+        }
         // The root's type and options serve a /usr that is a part of it.
         let inherited =
             |own, roots| self.word(own).or(self.word(roots).filter(|_| device.is_none())).unwrap_or_default();
@@ -100,5 +103,19 @@ impl Settings {
             flags: entry.options.clone(),
             verity: self.verity.keys_alone(),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::fake::Tree;
+
+    #[test]
+    fn only_mount_options_make_a_usr_of_the_roots_own_volume() {
+        let usr = |words: &str| Settings::load(words.as_bytes(), &Tree(&[])).unwrap().usr;
+        assert!(usr("systemd.verity_usr_options=panic-on-corruption").is_none());
+        let subvolume = usr("rootfstype=btrfs mount.usrflags=subvol=usr").unwrap();
+        assert_eq!((subvolume.device, subvolume.types), (None, vec!["btrfs".into()]));
     }
 }

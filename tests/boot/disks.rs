@@ -23,6 +23,15 @@ fn clones_fail_by_name_unless_one_is_chosen() {
 }
 
 #[test]
+fn the_disks_of_one_driver_are_named_in_the_order_of_their_bus() {
+    let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/vda").qemu(["-smp", "2"]);
+    let guest = (1..=12).fold(boot, |boot, mebibytes| boot.drive(&Image::blank(mebibytes))).boots();
+    let sizes =
+        guest.run("for size in /sys/block/vd[b-z]/size; do printf %s. $(($(cat $size) / 2048)); done");
+    assert_eq!(sizes, "1.2.3.4.5.6.7.8.9.10.11.12.");
+}
+
+#[test]
 fn a_twin_on_another_bus_is_seen_although_its_driver_is_slower() {
     let disk = Ab::probe().disk();
     let boot = Boot::new(&disk, "slotinit.slot=a").drive(Drive::new(&disk.clone(), Bus::Nvme));

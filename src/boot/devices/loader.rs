@@ -33,6 +33,10 @@ impl Loader {
     /// Starts to load what provides `alias`, and gives the jobs to wait for. `parameters` are for the
     /// providers themselves, after those of the settings.
     pub fn start(&self, alias: &str, parameters: &str) -> Vec<JobId> {
+        self.start_after(&[], alias, parameters)
+    }
+
+    pub fn start_after(&self, earlier: &[JobId], alias: &str, parameters: &str) -> Vec<JobId> {
         let index = &self.catalogue.index;
         let (providers, mut started) = (index.providers(alias), lock(&self.started));
         let mut jobs = Vec::new();
@@ -40,7 +44,11 @@ impl Loader {
             let job_of = |id: &ModuleId| started.iter().find(|(module, _)| module == id).map(|(_, job)| *job);
             let job = job_of(&id).unwrap_or_else(|| {
                 let parameters = if providers.contains(&id) { parameters } else { "" };
-                self.start_one(id, after.iter().filter_map(job_of).collect(), parameters)
+                self.start_one(
+                    id,
+                    after.iter().filter_map(job_of).chain(earlier.iter().copied()).collect(),
+                    parameters,
+                )
             });
             if !started.contains(&(id, job)) {
                 started.push((id, job));

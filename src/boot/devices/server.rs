@@ -41,6 +41,8 @@ struct Inbox {
     events: &'static Socket,
     /// The jobs that events have started, and that may bring a disk.
     jobs: Vec<JobId>,
+    /// `/NAME/` of each device that we have loaded a driver for, with the jobs that do it.
+    drivers: Vec<(String, Vec<JobId>)>,
 }
 
 struct Known {
@@ -56,7 +58,7 @@ pub fn run(settings: &'static Settings, events: Socket, channel: Channel) -> ! {
         settings,
         loader: Loader::new(settings),
         channel,
-        inbox: Mutex::new(Inbox { events, jobs: Vec::new() }),
+        inbox: Mutex::new(Inbox { events, jobs: Vec::new(), drivers: Vec::new() }),
         disks: Mutex::default(),
         #[cfg(feature = "ubi")]
         flash: Mutex::default(),
@@ -130,8 +132,8 @@ impl Server {
     /// Only `is_first` are all mappings sure to be the kernel's, and none of them PID 1's.
     fn look_at_present_devices(&'static self, inbox: &mut Inbox, is_first: bool) {
         if !self.loader.catalogue.is_empty() {
-            for (_, alias) in controllers::unbound() {
-                inbox.jobs.extend(self.loader.start(&alias, ""));
+            for (name, alias) in controllers::unbound() {
+                self.start_driver(inbox, &name, &alias);
             }
         }
         for name in sys::names("/sys/block") {
@@ -150,29 +152,41 @@ impl Server {
     fn take_events(&'static self, inbox: &mut Inbox) {
         loop {
             match inbox.events.next() {
-                Ok(Some(event)) => inbox.jobs.extend(self.take(&event)),
+                Ok(Some(event)) => self.take(inbox, &event),
                 Ok(None) => return,
                 Err(_) => self.look_at_present_devices(inbox, false),
             }
         }
     }
 
-    fn take(&'static self, event: &Event) -> Vec<JobId> {
+    /// It waits for the drivers of the devices above it on `path`. While those are still finding
+    /// devices it would probe beside them, and two disks could swap their names.
+    fn start_driver(&self, inbox: &mut Inbox, path: &str, alias: &str) {
+        let above = inbox.drivers.iter().filter(|(name, _)| path.contains(name));
+        let earlier: Vec<JobId> = above.flat_map(|(_, jobs)| jobs.iter().copied()).collect();
+        let jobs = self.loader.start_after(&earlier, alias, "");
+        if !jobs.is_empty() {
+            inbox.jobs.extend(&jobs);
+            inbox.drivers.push((format!("/{}/", path.rsplit('/').next().unwrap_or_default()), jobs));
+        }
+    }
+
+    fn take(&'static self, inbox: &mut Inbox, event: &Event) {
         let (action, name, alias) = (event.field("ACTION"), event.field("DEVNAME"), event.field("MODALIAS"));
-        let mut jobs =
-            if action == "add" && !alias.is_empty() { self.loader.start(alias, "") } else { Vec::new() };
+        if action == "add" && !alias.is_empty() {
+            self.start_driver(inbox, event.field("DEVPATH"), alias);
+        }
         if event.field("DEVTYPE") == "disk" && disks::is_of_interest(name, self.settings) {
             match action {
                 "remove" => lock(&self.disks).retain(|known| known.name != name),
                 // A card reader says "change" when a card goes in.
-                _ => jobs.push(self.start_reading(name.into())),
+                _ => inbox.jobs.push(self.start_reading(name.into())),
             }
         }
         #[cfg(feature = "ubi")]
-        jobs.extend(
+        inbox.jobs.extend(
             self.start_on_flash(action == "add" && matches!(event.field("SUBSYSTEM"), "mtd" | "ubi")),
         );
-        jobs
     }
 
     fn start_reading(&'static self, name: String) -> JobId {

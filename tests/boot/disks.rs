@@ -24,7 +24,7 @@ fn clones_fail_by_name_unless_one_is_chosen() {
 
 #[test]
 fn the_disks_of_one_driver_are_named_in_the_order_of_their_bus() {
-    let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/vda").qemu(["-smp", "2"]);
+    let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/vda");
     let guest = (1..=12).fold(boot, |boot, mebibytes| boot.drive(&Image::blank(mebibytes))).boots();
     let sizes =
         guest.run("for size in /sys/block/vd[b-z]/size; do printf %s. $(($(cat $size) / 2048)); done");

@@ -82,10 +82,7 @@ pub fn plan(
     let growing =
         (!growing.is_empty()).then(|| Step::new(format!("grow {name}"), "grow = yes", growing).or_warn());
 
-    let is_foreign = found.is_none()
-        && settings.data.fstype.is_some()
-        && !blank::is_marked(&volume.reader)
-        && !blank::is_blank(&volume.reader)?;
+    let is_foreign = found.is_none() && settings.data.fstype.is_some() && has_contents(volume)?;
     let ext4 = found.and_then(|found| found.ext4.as_ref());
     let block_size = match found {
         None if is_foreign => None,
@@ -140,9 +137,14 @@ fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: boo
     Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)])
 }
 
+/// What an interrupted formatting has left does not count.
+fn has_contents(volume: &Volume) -> Result<bool> {
+    Ok(!blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)?)
+}
+
 fn expect_leave_to_format(settings: &Settings, volume: &Volume) -> Result<()> {
     let name = volume.name();
-    if !blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)? {
+    if has_contents(volume)? {
         return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
             .advice("name its type with data_fstype, recover it with e2fsck -b, or wipe it if it holds nothing of value"));
     }

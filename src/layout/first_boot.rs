@@ -4,9 +4,9 @@
 //! argument instead. Letting it store an id would not do: it cannot sync one under a read-only erofs.
 
 use super::Mounted;
+use super::systemd::UNITS;
 use crate::plan::{Action, Base, FIRST_BOOT};
 
-const UNITS: &str = "/run/systemd/system";
 const SERVICE: &str = "slotinit-first-boot.service";
 /// A directory in `common`, from before the machine-id is made until a boot is complete.
 const MARK: &str = "first-boot-pending";

@@ -6,7 +6,7 @@ use crate::format::{fstab, mount_options};
 use crate::plan::{Action, MountFlags};
 use crate::settings::{Layout, Settings, raspberry_pi};
 
-const UNITS: &str = "/run/systemd/system";
+pub const UNITS: &str = "/run/systemd/system";
 /// A unit with this condition is skipped, and counts as a success for those that require it.
 const SKIP: &str = "ConditionPathExists=!/run/slotinit";
 const FSTAB_FOR_REMOUNTS: &str = "/run/slotinit/fstab";

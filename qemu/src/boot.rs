@@ -186,8 +186,16 @@ impl Boot {
         }
         if let Some(initramfs) = files.first() {
             let start = if self.takes_shortcuts { Arch::cmdline } else { Arch::base_cmdline };
-            let cmdline = [start(kernel.arch()).into(), self.cmdline.clone()].join(OsStr::new(" "));
-            qemu.arg("-kernel").arg(host::kernel(kernel).join("image")).arg("-initrd").arg(initramfs.path());
+            let mut cmdline = [start(kernel.arch()).into(), self.cmdline.clone()].join(OsStr::new(" "));
+            qemu.arg("-kernel").arg(host::kernel(kernel).join("image"));
+            if self.qemu_arguments.iter().any(|argument| argument == "-tpmdev") {
+                // At the top of memory, QEMU 7.2 would put it over the ACPI tables that a TPM's log moves down.
+                qemu.arg("-device")
+                    .arg(format!("loader,file={},addr=0x10000000", initramfs.path().display()));
+                cmdline.push(format!(" memmap=64M$0x10000000 initrdmem=0x10000000,{}", initramfs.size()));
+            } else {
+                qemu.arg("-initrd").arg(initramfs.path());
+            }
             qemu.arg("-append").arg(cmdline).arg("-no-reboot");
         }
         if let Some((boot_mode, partition)) = self.pi {

@@ -1,5 +1,7 @@
 //! Real Debian with systemd, as a root for the rig.
 
+use std::path::Path;
+
 use crate::{Arch, Kernel, Tree, host};
 
 /// One root serves every test, since each costs a download and a bootstrap.
@@ -35,16 +37,27 @@ impl Tree {
     }
 
     pub fn debian_with(arch: Arch, packages: &[&str]) -> Self {
-        Self::stock_debian(arch, packages)
-            .file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
+        Self::stock_debian(arch, packages).without_idle_work()
+    }
+
+    pub fn debian_13_with(packages: &[&str]) -> Self {
+        let archive = host::debian_13(Arch::X86_64, &[&PACKAGES, packages].concat());
+        Self::with_probe_service(&archive, Arch::X86_64).without_idle_work()
+    }
+
+    fn without_idle_work(self) -> Self {
+        self.file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
             .with(&format!("for unit in {IDLE_UNITS}; do ln -s /dev/null etc/systemd/system/$unit; done"))
-            .with(&format!("cd lib/systemd/system-generators; rm {IDLE_GENERATORS}"))
-            .with(&format!("cd lib/udev/rules.d; rm {IDLE_RULES}"))
+            .with(&format!("cd lib/systemd/system-generators; rm -f {IDLE_GENERATORS}"))
+            .with(&format!("cd lib/udev/rules.d; rm -f {IDLE_RULES}"))
     }
 
     /// With every unit that Debian starts.
     pub fn stock_debian(arch: Arch, packages: &[&str]) -> Self {
-        let archive = host::debian(arch, &[&PACKAGES, packages].concat());
+        Self::with_probe_service(&host::debian(arch, &[&PACKAGES, packages].concat()), arch)
+    }
+
+    fn with_probe_service(archive: &Path, arch: Arch) -> Self {
         Self::empty()
             .with(&format!("tar -xpf '{}' --numeric-owner", archive.display()))
             .copy(&host::program("probe", arch), "/usr/local/sbin/probe")
@@ -55,9 +68,11 @@ impl Tree {
                 "mkdir -p persistent data etc/systemd/system/multi-user.target.wants
                  ln -s ../probe.service etc/systemd/system/multi-user.target.wants/
                  ln -sf /usr/lib/systemd/system/multi-user.target etc/systemd/system/default.target
-                 cp usr/share/systemd/tmp.mount etc/systemd/system/
-                 mkdir -p etc/systemd/system/local-fs.target.wants
-                 ln -s ../tmp.mount etc/systemd/system/local-fs.target.wants/
+                 if [ -e usr/share/systemd/tmp.mount ]; then
+                     cp usr/share/systemd/tmp.mount etc/systemd/system/
+                     mkdir -p etc/systemd/system/local-fs.target.wants
+                     ln -s ../tmp.mount etc/systemd/system/local-fs.target.wants/
+                 fi
                  rm -f var/lib/dbus/machine-id",
             )
     }

@@ -88,7 +88,12 @@ pub fn busybox(arch: Arch) -> PathBuf {
     packages(arch, &["busybox-static"]).join("bin/busybox")
 }
 
-/// A tar file of Debian with these packages.
+/// A tar file of Debian 12 with these packages.
 pub fn debian(arch: Arch, names: &[&str]) -> PathBuf {
     Path::new(&script("fetch", &[&["debian", arch.name()], names].concat())).join("root.tar")
+}
+
+pub fn debian_13(arch: Arch, names: &[&str]) -> PathBuf {
+    Path::new(&script("fetch", &[&["--suite", "trixie", "debian", arch.name()], names].concat()))
+        .join("root.tar")
 }

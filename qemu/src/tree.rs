@@ -59,6 +59,22 @@ impl Tree {
         self.copy(source, path).with(&libraries)
     }
 
+    /// Adds these programs of the host's /sbin or /bin, to /sbin.
+    pub fn tools(self, names: &str) -> Self {
+        names.split(' ').fold(self, |tree, name| {
+            let source = host::output(&mut host::shell(&format!("command -v {name}")));
+            tree.program(Path::new(&source), &format!("/sbin/{name}"))
+        })
+    }
+
+    /// Runs a script with this tree as `/`, which takes root.
+    #[track_caller]
+    pub fn run_inside(&self, script: &str) -> String {
+        let enter = "mount --rbind /dev dev; mount -t proc proc proc; exec chroot . bash -ec \"$0\"";
+        let mut unshare = Command::new("unshare");
+        host::output(unshare.args(["--mount", "bash", "-ec", enter, script]).current_dir(self.path()))
+    }
+
     fn make_room_for(&self, path: &str) -> PathBuf {
         let path = self.path().join(path.trim_start_matches('/'));
         fs::create_dir_all(path.parent().unwrap()).unwrap();

@@ -10,7 +10,9 @@ use super::root::stage::{self, Staging};
 use super::root::{machine_id, runtime, tree};
 use super::volumes::date::Date;
 use super::volumes::mapper::{self, Mapper};
-use super::volumes::{block, checker, emmc, growth};
+use super::volumes::{block, checker, emmc, growth, maker};
+#[cfg(feature = "luks")]
+use super::volumes::{encrypt, token, unlock};
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 #[cfg(feature = "luks")]
@@ -66,9 +68,23 @@ impl<'a> Executor<'a> {
             Action::Partition { disk, device, entry } => block::expect_partition(disk, device, entry),
             Action::Map(mapping) => self.mapper.map(mapping),
             Action::TryVerity(mapping) => mapper::try_verity(mapping),
+            #[cfg(feature = "luks")]
+            Action::Extend { name, size } if self.mapper.is_adopted(name) => {
+                let root = Some((Base::Image, self.files(Base::Image)));
+                token::extend(&crate::plan::Tools { initramfs: &Directory("/".into()), root }, name, *size)
+            }
             Action::Extend { name, size } => self.mapper.extend(name, *size),
             #[cfg(feature = "luks")]
-            Action::Unlock(unlock) => super::volumes::unlock::open(unlock, &mut self.mapper),
+            Action::Unlock(unlock) => unlock::open(unlock, &mut self.mapper),
+            #[cfg(feature = "luks")]
+            Action::Encrypt(work) => encrypt::encrypt(work, &mut self.mapper),
+            #[cfg(feature = "luks")]
+            Action::AwaitToken(luks) => {
+                token::wait(luks, self.settings.timeout);
+                Ok(())
+            }
+            #[cfg(feature = "luks")]
+            Action::Measure { program, phase } => token::measure(program, phase),
             #[cfg(feature = "ubi")]
             Action::FlashBlockDevice { volume } => super::devices::flash::make_block_device(volume),
             Action::Protect { device } => block::protect(device),
@@ -76,11 +92,14 @@ impl<'a> Executor<'a> {
             Action::Patch { device, patches } => block::patch(device, patches),
 
             Action::AdvanceClock { created, last_used } => self.date.advance(*created, *last_used),
-            Action::Check { program, device, force, repair } => {
-                checker::check(program, device, *force, *repair)
+            Action::Check { program, device, force, repair, has_errors } => {
+                checker::check(program, device, *force, *repair, *has_errors)
             }
-            Action::Format { program, device, label } => checker::format(program, device, label),
+            Action::Format { program, device, fstype, label } => {
+                maker::format(program, device, fstype, label)
+            }
             Action::GrowFileSystem { device, block_size } => growth::grow(device, *block_size),
+            Action::Resize { program, device, kind } => growth::resize(program, device, *kind),
             Action::FinishGrowth { device } => growth::finish(device),
 
             Action::Mount(mount) if mount.to.base == Base::Data => {
@@ -139,7 +158,12 @@ impl Machine for Executor<'_> {
 
     #[cfg(feature = "luks")]
     fn read_mapping(&mut self, unlock: &crate::plan::Unlock, _: &Reader) -> Result<Reader> {
-        super::volumes::unlock::read(&unlock.luks.name)
+        self.read_new_mapping(&unlock.luks.name, unlock.size)
+    }
+
+    #[cfg(feature = "luks")]
+    fn read_new_mapping(&mut self, name: &str, _: u64) -> Result<Reader> {
+        block::read(&crate::plan::mapper_path(name))
     }
 
     fn files(&self, base: Base) -> Rc<dyn Files> {

@@ -10,12 +10,14 @@ const MIB: u64 = 1 << 20;
 const SPARE_SUPERBLOCKS: [u64; 3] = [8 * MIB + 1024, 32 * MIB, 128 * MIB];
 /// Lies on the volume while we format it, so that a power cut does not leave it looking used.
 const MARK: &[u8; 32] = b"slotinit is formatting this disk";
+/// mkfs.btrfs erases our mark, but has this in place of its magic until it has finished.
+const UNFINISHED_BTRFS: (u64, &[u8; 8]) = (64 << 10, b"!BHRfS_M");
 
 /// Its first MiB is zeros or erased flash, and no ext4 that lost only its start lies behind.
 pub fn is_blank(volume: &Reader) -> Result<bool> {
     for offset in (0..volume.size().min(MIB) / 4096).map(|block| block * 4096) {
         let block: [u8; 4096] = volume.array(offset)?;
-        if block != [0; 4096] && block != [0xff; 4096] {
+        if block != [0; 4096] && block != [0xff; 4096] && (offset, &block.array(64)) != UNFINISHED_BTRFS {
             return Ok(false);
         }
     }
@@ -27,7 +29,26 @@ pub fn is_blank(volume: &Reader) -> Result<bool> {
     Ok(true)
 }
 
-/// mke2fs wipes both ends of a volume, but writes nothing here.
+/// For a volume with no superblock: blank, but for what an interrupted formatting has left.
+pub fn is_unused(volume: &Reader) -> Result<bool> {
+    Ok(is_claimed(volume) || is_marked(volume) || is_blank(volume)?)
+}
+
+/// The mark at the very start, where it stays in place while the volume grows.
+pub fn claim() -> Patch {
+    Patch { offset: 0, bytes: MARK.into() }
+}
+
+pub fn is_claimed(volume: &Reader) -> bool {
+    volume.array(0).is_ok_and(|found| found == *MARK)
+}
+
+/// Takes the claim away, and leaves the start blank.
+pub fn erase_start(volume: &Reader) -> Patch {
+    Patch { offset: 0, bytes: vec![0; mark_offset(volume).min(MIB) as usize] }
+}
+
+/// mke2fs, mkfs.f2fs and mkfs.xfs wipe the ends of a volume, but write nothing here.
 fn mark_offset(volume: &Reader) -> u64 {
     (volume.size() - volume.size() % 4096).saturating_sub(MIB / 2)
 }
@@ -36,8 +57,15 @@ pub fn is_marked(volume: &Reader) -> bool {
     volume.array(mark_offset(volume)).is_ok_and(|found| found == *MARK)
 }
 
-pub fn mark(volume: &Reader) -> Patch {
-    Patch { offset: mark_offset(volume), bytes: MARK.into() }
+/// With the `uuid` of a file system whose superblock may reach the disk before the rest of it.
+pub fn mark(volume: &Reader, uuid: &str) -> Patch {
+    Patch { offset: mark_offset(volume), bytes: [MARK, uuid.as_bytes(), b"\0"].concat() }
+}
+
+/// Whether the file system with this `uuid` is the one that was being made under the mark.
+pub fn is_unfinished(volume: &Reader, uuid: &str) -> bool {
+    let Patch { offset, bytes } = mark(volume, uuid);
+    !uuid.is_empty() && volume.bytes(offset, bytes.len()).is_ok_and(|found| found == bytes)
 }
 
 pub fn unmark(volume: &Reader) -> Patch {

@@ -57,6 +57,8 @@ pub struct Superblock {
     pub label: String,
     /// Of the file system, in bytes. Known for erofs, ext4 and squashfs.
     pub size: Option<u64>,
+    /// How much of this device it uses, in bytes. Known for f2fs, btrfs and xfs.
+    pub extent: Option<u64>,
     /// The fields that tell one build of an image from the next, and that mounting leaves alone.
     pub fingerprint: Vec<u8>,
     /// The least that the file system reads at once, which no sector of its device may exceed.
@@ -102,7 +104,16 @@ pub fn probe(volume: &Reader) -> Result<Option<Superblock>> {
 
 impl Superblock {
     pub fn new(kind: Kind, uuid: String, label: String) -> Self {
-        Self { kind, uuid, label, size: None, fingerprint: Vec::new(), least_read: None, ext4: None }
+        Self {
+            kind,
+            uuid,
+            label,
+            size: None,
+            extent: None,
+            fingerprint: Vec::new(),
+            least_read: None,
+            ext4: None,
+        }
     }
 }
 
@@ -144,6 +155,7 @@ fn by_magic_alone(head: &[u8]) -> Option<Superblock> {
 
 fn xfs(head: &[u8]) -> Option<Superblock> {
     head.starts_with(b"XFSB").then(|| Superblock {
+        extent: head.be64(8).checked_mul(head.be32(4).into()),
         least_read: Some(head.be16(102).into()),
         ..Superblock::new(Kind::Xfs, hex::uuid(&head.array(32)), head.text(108, 12))
     })
@@ -160,8 +172,9 @@ fn ubifs(head: &[u8]) -> Option<Superblock> {
 
 fn f2fs(block: &[u8]) -> Option<Superblock> {
     let units = (0..512).map(|index| block.le16(124 + 2 * index)).take_while(|&unit| unit != 0);
-    (block.le32(0) == 0xf2f5_2010).then(|| {
-        Superblock::new(
+    (block.le32(0) == 0xf2f5_2010).then(|| Superblock {
+        extent: block.le64(36).checked_shl(block.le32(16)),
+        ..Superblock::new(
             Kind::F2fs,
             hex::uuid(&block.array(108)),
             char::decode_utf16(units).flatten().collect(),
@@ -170,8 +183,10 @@ fn f2fs(block: &[u8]) -> Option<Superblock> {
 }
 
 fn btrfs(block: &[u8]) -> Option<Superblock> {
-    (&block.array(64) == b"_BHRfS_M")
-        .then(|| Superblock::new(Kind::Btrfs, hex::uuid(&block.array(32)), block.text(299, 256)))
+    (&block.array(64) == b"_BHRfS_M").then(|| Superblock {
+        extent: Some(block.le64(209)),
+        ..Superblock::new(Kind::Btrfs, hex::uuid(&block.array(32)), block.text(299, 256))
+    })
 }
 
 fn vfat(head: &[u8]) -> Option<Superblock> {

@@ -9,11 +9,11 @@ use crate::error::Result;
 use crate::format::fstab;
 use crate::format::superblock::Kind;
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
-use crate::settings::{Device, Role, Upper};
+use crate::settings::{Device, Layout, Role, Upper};
 use crate::volume::{Volume, slot};
 
 const DATA: Convention =
-    Convention { partition: "persistent", label: "PERSISTENT", mount_point: "/persistent" };
+    Convention { partition: Layout::AB_DATA, label: "PERSISTENT", mount_point: "/persistent" };
 pub const RULES: Rules = Rules { may_write: false, data: Some(DATA), compose, ..plain::RULES };
 
 fn compose(mounted: &Mounted) -> Result<Plan> {

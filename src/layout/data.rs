@@ -2,17 +2,13 @@
 
 use std::rc::Rc;
 
-use super::Root;
+use super::{Root, upkeep};
 use crate::error::{Kind, Result};
-use crate::files::Files;
-use crate::format::superblock::{self, Superblock};
-use crate::format::{blank, growth_mark, mount_options};
-use crate::plan::{Action, Base, Mount, MountFlags, PROGRAM_DIRECTORIES, Plan, Step};
-use crate::settings::{Check, DataDevice, Device, Role, Settings, Slot};
-use crate::volume::{Disk, Disks, Volume, growth, slot};
-
-/// ext4 leaves a last block group unused where it would hold little but its own metadata.
-const LEAST_GROWTH: u64 = 4 << 20;
+use crate::format::superblock::Superblock;
+use crate::format::{blank, mount_options};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, Tools};
+use crate::settings::{DataDevice, Device, Role, Settings, Slot};
+use crate::volume::{Disk, Disks, Volume, slot};
 
 /// What a layout calls its data partition, and where it mounts it.
 pub struct Convention {
@@ -24,16 +20,21 @@ pub struct Convention {
 
 pub fn find(disks: &Disks, settings: &Settings, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
     let home = disks.holding(&root.volume)?;
-    let found = match &settings.data.device {
-        DataDevice::Named(device) => disks.find_from(home, device)?,
-        _ => by_convention(home, convention)?,
-    };
+    let found = named(disks, home, settings, convention)?;
     let volume = disks.holding(&found)?.opened(found)?;
     if is_part_of_a_slot(home, settings, root, &volume) {
         return Err(error!(Invalid, "{} is part of a slot, and cannot hold the data", volume.name())
             .advice("set data to the data partition"));
     }
     Ok(volume)
+}
+
+/// The volume that the settings or the layout name. The data may be inside it.
+pub fn named(disks: &Disks, home: &Disk, settings: &Settings, convention: &Convention) -> Result<Rc<Volume>> {
+    match &settings.data.device {
+        DataDevice::Named(device) => disks.find_from(home, device),
+        _ => by_convention(home, convention),
+    }
 }
 
 fn by_convention(home: &Disk, convention: &Convention) -> Result<Rc<Volume>> {
@@ -50,7 +51,7 @@ fn by_convention(home: &Disk, convention: &Convention) -> Result<Rc<Volume>> {
     }
 }
 
-fn is_part_of_a_slot(home: &Disk, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
+pub fn is_part_of_a_slot(home: &Disk, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
     let parts = Slot::BOTH.into_iter().flat_map(|slot| [(slot, Role::System), (slot, Role::Verity)]);
     let mut parts = parts.filter_map(|(slot, role)| {
         slot::part(home, settings, slot, role).and_then(|part| home.opened(part)).ok()
@@ -59,62 +60,41 @@ fn is_part_of_a_slot(home: &Disk, settings: &Settings, root: &Root, volume: &Rc<
 }
 
 /// Any step that fails here leaves the boot without its data partition.
-pub fn plan(
-    settings: &Settings,
-    volume: &Volume,
-    convention: &Convention,
-    initramfs: &dyn Files,
-) -> Result<Plan> {
-    let (name, device) = (volume.name(), || volume.path.clone());
+pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools: &Tools) -> Result<Plan> {
+    let name = volume.name();
     let why = match &settings.data.device {
         DataDevice::Named(named) => format!("the data setting names the {named}"),
         _ => "it has the layout's label for the data".into(),
     };
     let mut plan = vec![Step::new(format!("open {name}"), why, volume.activation())];
-    let found = volume.file_system()?;
+    let is_whole =
+        |found: &&Superblock| !settings.data.format || !blank::is_unfinished(&volume.reader, &found.uuid);
+    let found = volume.file_system()?.filter(is_whole);
     volume.expect_fitting_sectors()?;
-    let mut size = volume.reader.size();
-    let mut growing = Vec::new();
-    if settings.data.grow {
-        let planned = growth::plan(volume, &mut growing).map(|grown| size = grown);
-        growing.extend(planned.err().map(Action::Refuse));
-    }
-    let growing =
-        (!growing.is_empty()).then(|| Step::new(format!("grow {name}"), "grow = yes", growing).or_warn());
-
-    let is_foreign = found.is_none() && settings.data.fstype.is_some() && has_contents(volume)?;
     let ext4 = found.and_then(|found| found.ext4.as_ref());
-    let block_size = match found {
-        None if is_foreign => None,
-        // Formatted at its present size, so that the mark is still in its place after a power cut.
-        None => {
-            expect_leave_to_format(settings, volume)?;
-            // The kernel makes UBIFS when it mounts an empty volume.
-            let formatting = (!volume.is_for_ubifs()).then(|| formatting(volume, convention, initramfs));
-            plan.extend(formatting.transpose()?);
-            Some(4096)
-        }
-        Some(found) => {
+    let is_unused = found.is_none() && blank::is_unused(&volume.reader)?;
+
+    let fstype = match (found, settings.data.fstype.as_deref()) {
+        (Some(found), _) => {
             let clock =
                 ext4.map(|state| Action::AdvanceClock { created: state.created, last_used: state.last_used });
             let why = "a clock that is behind the file system confuses the checker";
             plan.extend(clock.map(|action| Step::new("set the clock", why, vec![action]).or_warn()));
-            plan.extend(stale_mark(settings, volume));
-            plan.extend(interrupted_growth(volume));
-            plan.extend(check(settings, volume, found, initramfs));
-            ext4.map(|state| state.block_size)
+            plan.extend(upkeep::finish_interrupted(settings, volume));
+            plan.extend(upkeep::check(settings, volume, found, tools));
+            found.kind.name()
+        }
+        (None, Some(foreign)) if !is_unused => foreign,
+        (None, wanted) => {
+            expect_leave_to_format(settings, name, is_unused)?;
+            // The kernel makes UBIFS when it mounts an empty volume.
+            if volume.is_for_ubifs() { "ubifs" } else { wanted.unwrap_or("ext4") }
         }
     };
-    plan.extend(growing);
-    let used = found.and_then(|found| found.size).unwrap_or(volume.reader.size());
-    if let Some(block_size) = block_size.filter(|_| settings.data.grow && size >= used + LEAST_GROWTH) {
-        let action = Action::GrowFileSystem { device: device(), block_size };
-        plan.push(Step::new("grow the data file system", "grow = yes", vec![action]).or_warn());
-    }
-
-    let made = if volume.is_for_ubifs() { superblock::Kind::Ubifs } else { superblock::Kind::Ext4 };
-    let foreign = settings.data.fstype.as_deref().filter(|_| is_foreign);
-    let fstype = foreign.unwrap_or(found.map_or(made, |found| found.kind).name());
+    plan.extend(match is_unused && !volume.is_for_ubifs() {
+        true => upkeep::make(settings, volume, fstype, convention.label, tools)?,
+        false => upkeep::grow(settings, volume, found, tools),
+    });
     plan.push(mounting(settings, volume, fstype, ext4.is_none_or(|state| state.has_journal)));
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
@@ -137,14 +117,8 @@ fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: boo
     Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)])
 }
 
-/// What an interrupted formatting has left does not count.
-fn has_contents(volume: &Volume) -> Result<bool> {
-    Ok(!blank::is_marked(&volume.reader) && !blank::is_blank(&volume.reader)?)
-}
-
-fn expect_leave_to_format(settings: &Settings, volume: &Volume) -> Result<()> {
-    let name = volume.name();
-    if has_contents(volume)? {
+fn expect_leave_to_format(settings: &Settings, name: &str, is_unused: bool) -> Result<()> {
+    if !is_unused {
         return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
             .advice("name its type with data_fstype, recover it with e2fsck -b, or wipe it if it holds nothing of value"));
     }
@@ -154,73 +128,4 @@ fn expect_leave_to_format(settings: &Settings, volume: &Volume) -> Result<()> {
         );
     }
     Ok(())
-}
-
-fn formatting(volume: &Volume, convention: &Convention, initramfs: &dyn Files) -> Result<Step> {
-    let (name, device) = (volume.name(), || volume.path.clone());
-    let program = packed(initramfs, &["mkfs.ext4", "mke2fs"]).ok_or_else(|| {
-        error!(Invalid, "{name} is blank, and the initramfs has no mke2fs")
-            .advice("pack it with --add-program /sbin/mke2fs")
-    })?;
-    let actions = vec![
-        Action::Patch { device: device(), patches: vec![blank::mark(&volume.reader)] },
-        Action::Format { program, device: device(), label: convention.label.into() },
-        Action::Patch { device: device(), patches: vec![blank::unmark(&volume.reader)] },
-    ];
-    Ok(Step::new(format!("format {name}"), "it is blank, and format = yes", actions))
-}
-
-/// Left in place, it would let a later boot format real data that had lost its superblock.
-fn stale_mark(settings: &Settings, volume: &Volume) -> Option<Step> {
-    (settings.data.format && blank::is_marked(&volume.reader)).then(|| {
-        let unmark =
-            Action::Patch { device: volume.path.clone(), patches: vec![blank::unmark(&volume.reader)] };
-        Step::new(
-            format!("finish formatting {}", volume.name()),
-            "a power cut left the mark behind",
-            vec![unmark],
-        )
-    })
-}
-
-/// Before any check, which would take the half-written descriptors for damage.
-fn interrupted_growth(volume: &Volume) -> Option<Step> {
-    growth_mark::is_marked(&volume.reader).then(|| {
-        let finish = Action::FinishGrowth { device: volume.path.clone() };
-        Step::new(format!("finish growing {}", volume.name()), "the power failed as it grew", vec![finish])
-    })
-}
-
-/// A check, where the superblock or the command line asks for one.
-pub fn check(
-    settings: &Settings,
-    volume: &Volume,
-    found: &Superblock,
-    initramfs: &dyn Files,
-) -> Option<Step> {
-    let state = found.ext4.as_ref();
-    let (why, kernel_copes) = match (settings.data.check, state) {
-        (Check::Skip, _) => return None,
-        (Check::Force, _) => ("fsck.mode=force asks for it", false),
-        (_, Some(state)) if state.suspect => ("it has errors", false),
-        (_, Some(state)) if state.dirty_journal => ("it was not unmounted cleanly", true),
-        (_, Some(state)) if state.check_due => ("its periodic check is due", true),
-        _ => return None,
-    };
-    let own = format!("fsck.{}", found.kind.name());
-    let Some(program) = packed(initramfs, &[&own, if state.is_some() { "e2fsck" } else { &own }]) else {
-        if !kernel_copes {
-            log::warn!("{} goes unchecked although {why}: pack {own} with --add-program", volume.name());
-        }
-        return None;
-    };
-    let force = settings.data.check == Check::Force;
-    let action = Action::Check { program, device: volume.path.clone(), force, repair: settings.data.repair };
-    Some(Step::new(format!("check {}", volume.name()), why, vec![action]))
-}
-
-fn packed(initramfs: &dyn Files, names: &[&str]) -> Option<String> {
-    let mut paths =
-        names.iter().flat_map(|name| PROGRAM_DIRECTORIES.map(|directory| format!("{directory}/{name}")));
-    paths.find(|path| initramfs.is_program(path))
 }

@@ -1,11 +1,10 @@
 //! From the root's volume to its mounted file system, for every layout.
 
-use super::{Root, Rules, data};
+use super::{Root, Rules, upkeep};
 use crate::error::{Error, Result};
-use crate::files::Files;
 use crate::format::superblock::{Kind, Superblock};
 use crate::format::{blank, mount_options};
-use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, mapper_path};
+use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, Tools, mapper_path};
 use crate::settings::{Device, Settings, Verity};
 use crate::volume::verity::Verified;
 use crate::volume::{Disk, Volume, discoverable};
@@ -66,13 +65,7 @@ pub struct Contents<'a> {
     pub to: Place,
 }
 
-pub fn plan(
-    settings: &Settings,
-    root: &Root,
-    rules: &Rules,
-    disk: &Disk,
-    initramfs: &dyn Files,
-) -> Result<Plan> {
+pub fn plan(settings: &Settings, root: &Root, rules: &Rules, disk: &Disk, tools: &Tools) -> Result<Plan> {
     let (what, types_word) =
         if settings.root.is_usr { ("/usr", "mount.usrfstype") } else { ("the root", "rootfstype") };
     let is_discovered = matches!(settings.root.device, None | Some(Device::Discoverable(_)));
@@ -94,11 +87,11 @@ pub fn plan(
         to: Base::Image.top(),
     };
     let mut plan = Vec::from_iter(missing_partitions(disk));
-    plan.extend(mounting(settings, &contents, initramfs)?);
+    plan.extend(mounting(settings, &contents, tools)?);
     Ok(plan)
 }
 
-pub fn mounting(settings: &Settings, contents: &Contents, initramfs: &dyn Files) -> Result<Plan> {
+pub fn mounting(settings: &Settings, contents: &Contents, tools: &Tools) -> Result<Plan> {
     let Contents { what, title, volume, verified, verity_name, .. } = contents;
     let found = volume.file_system()?;
     volume.expect_fitting_sectors()?;
@@ -126,7 +119,7 @@ pub fn mounting(settings: &Settings, contents: &Contents, initramfs: &dyn Files)
     }
     // The real system checks a read-only root itself, before it makes it writable.
     if let Some(found) = found.filter(|_| !flags.contains(MountFlags::RDONLY)) {
-        plan.extend(data::check(settings, volume, found, initramfs));
+        plan.extend(upkeep::check(settings, volume, found, tools));
     }
 
     let mount = Mount {

@@ -19,6 +19,7 @@ mod state;
 mod systemd;
 #[cfg(test)]
 mod tests;
+pub mod upkeep;
 pub mod usr;
 
 use std::rc::Rc;

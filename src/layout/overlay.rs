@@ -5,9 +5,9 @@ use super::state::State;
 use super::{Mounted, Rules, plain};
 use crate::error::Result;
 use crate::plan::Plan;
-use crate::settings::Upper;
+use crate::settings::{Layout, Upper};
 
-const DATA: Convention = Convention { partition: "data", label: "data", mount_point: "/data" };
+const DATA: Convention = Convention { partition: Layout::OVERLAY_DATA, label: "data", mount_point: "/data" };
 pub const RULES: Rules = Rules { may_write: false, data: Some(DATA), compose, ..plain::RULES };
 
 fn compose(mounted: &Mounted) -> Result<Plan> {

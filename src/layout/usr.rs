@@ -8,7 +8,7 @@ use super::{Mounted, Root, init};
 use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::format::mount_options;
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, Tools};
 use crate::settings::{Layout, Settings, Usr};
 use crate::volume::verity::{self, Verified};
 use crate::volume::{Disks, Volume};
@@ -41,13 +41,7 @@ pub fn find(disks: &Disks, settings: &Settings, root: &Root, usr: &Usr) -> Resul
 }
 
 /// Mounts it in the image, so that every later look at the image finds it there.
-pub fn plan(
-    settings: &Settings,
-    root: &Root,
-    usr: &Usr,
-    found: &Found,
-    initramfs: &dyn Files,
-) -> Result<Plan> {
+pub fn plan(settings: &Settings, root: &Root, usr: &Usr, found: &Found, tools: &Tools) -> Result<Plan> {
     let verified = if usr.device.is_some() { &found.verified } else { &root.verified };
     if root.verified.is_some() && verified.is_none() {
         log::warn!("the root is verified, but /usr on {} is NOT: pass usrhash=", found.volume.name());
@@ -68,7 +62,7 @@ pub fn plan(
         is_immutable: root.slot.is_some() || settings.root.volatile.is_some(),
         to: Base::Image.at("/usr"),
     };
-    image::mounting(settings, &contents, initramfs)
+    image::mounting(settings, &contents, tools)
 }
 
 /// A bind or an overlay of the image shows nothing that is mounted in it.

@@ -52,6 +52,12 @@ impl Display for Action {
                     unlock.device, unlock.luks.name, unlock.header.segment.cipher
                 )
             }
+            #[cfg(feature = "luks")]
+            Self::Encrypt(it) => write!(f, "encrypt {} with {}", it.device, it.cryptsetup),
+            #[cfg(feature = "luks")]
+            Self::AwaitToken(luks) => write!(f, "wait for the hardware that has the key of {}", luks.name),
+            #[cfg(feature = "luks")]
+            Self::Measure { program, phase } => write!(f, "measure {phase} with {program}"),
             #[cfg(feature = "ubi")]
             Self::FlashBlockDevice { volume } => write!(f, "make a block device of {volume}"),
             Self::Protect { device } => write!(f, "make {device} read-only"),
@@ -60,7 +66,9 @@ impl Display for Action {
             Self::AdvanceClock { .. } => f.write_str("move the clock forward if it is unset"),
             Self::Check { program, device, .. } => write!(f, "check {device} with {program}"),
             Self::Format { program, device, .. } => write!(f, "format {device} with {program}"),
-            Self::GrowFileSystem { device, .. } => write!(f, "grow the file system to fill {device}"),
+            Self::GrowFileSystem { device, .. } | Self::Resize { device, .. } => {
+                write!(f, "grow the file system to fill {device}")
+            }
             Self::FinishGrowth { device } => write!(f, "replay the journal of {device}"),
             Self::Mount(mount) => write!(f, "mount {mount}"),
             Self::Bind { from, to } => write!(f, "bind {from} on {to}"),

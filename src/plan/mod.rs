@@ -1,14 +1,21 @@
 //! What a boot does, as data. Planners make it; the init carries it out, and `slotctl explain` shows it.
 
 mod describe;
+#[cfg(feature = "luks")]
+mod luks;
 mod modules;
+pub mod tools;
 
+#[cfg(feature = "luks")]
+pub use luks::{Encrypt, KeySources, Unlock};
 #[cfg(feature = "ctl")]
 pub use modules::module_name;
 pub use modules::{NO_DRIVER, NO_MAPPER, packing_advice, refused_table, unloadable};
 pub use rustix::mount::MountFlags;
+pub use tools::{PROGRAM_DIRECTORIES, Tool, Tools};
 
 use crate::error::Error;
+use crate::format::superblock::Kind;
 use crate::format::table::{Partition, Patch};
 use crate::settings::Repair;
 
@@ -17,9 +24,6 @@ pub const HELD_DATA: &str = "/initramfs/data";
 
 /// In [`Base::Run`], during a first boot alone: the data's `common`, with the machine-id for systemd.
 pub const FIRST_BOOT: &str = "/slotinit/first-boot";
-
-/// Where a packed program is looked for, in the order of Debian's initramfs.
-pub const PROGRAM_DIRECTORIES: [&str; 4] = ["/sbin", "/usr/sbin", "/bin", "/usr/bin"];
 
 pub type Plan = Vec<Step>;
 
@@ -64,6 +68,17 @@ pub enum Action {
     },
     #[cfg(feature = "luks")]
     Unlock(Box<Unlock>),
+    #[cfg(feature = "luks")]
+    Encrypt(Box<Encrypt>),
+    /// Gives a TPM or a security key time to appear. Its absence is for the next action to report.
+    #[cfg(feature = "luks")]
+    AwaitToken(Box<crate::settings::Luks>),
+    /// Extends PCR 11 with the name of a phase of the boot.
+    #[cfg(feature = "luks")]
+    Measure {
+        program: Tool,
+        phase: &'static str,
+    },
     /// Gives a UBI volume the block device that any file system but UBIFS needs.
     #[cfg(feature = "ubi")]
     FlashBlockDevice {
@@ -89,20 +104,30 @@ pub enum Action {
         last_used: u64,
     },
     Check {
-        program: String,
+        program: Tool,
         device: String,
         force: bool,
         repair: Repair,
+        /// By its superblock.
+        has_errors: bool,
     },
+    /// Makes a file system that fills the device, as large as that is by then.
     Format {
-        program: String,
+        program: Tool,
         device: String,
+        fstype: String,
         label: String,
     },
     /// Extends an ext4 that is not mounted to the size that its device has by then.
     GrowFileSystem {
         device: String,
         block_size: u64,
+    },
+    /// The same for another kind of file system, by its own program.
+    Resize {
+        program: Tool,
+        device: String,
+        kind: Kind,
     },
     /// Makes an ext4 whole again after a power cut in its growth.
     FinishGrowth {
@@ -225,16 +250,6 @@ pub struct Mapping {
     pub target: &'static str,
     /// One after another: the size in bytes, and the target's parameters.
     pub segments: Vec<(u64, String)>,
-}
-
-#[cfg(feature = "luks")]
-#[derive(Clone, Debug, PartialEq)]
-pub struct Unlock {
-    pub luks: crate::settings::Luks,
-    pub device: String,
-    pub header: crate::format::luks::Header,
-    pub uuid: String,
-    pub size: u64,
 }
 
 impl Step {

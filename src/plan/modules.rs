@@ -12,11 +12,12 @@ impl Action {
         match self {
             Self::Map(mapping) | Self::TryVerity(mapping) => vec![mapping.driver().into()],
             #[cfg(feature = "luks")]
-            Self::Unlock(_) => vec!["dm-crypt".into()],
+            Self::Unlock(_) | Self::Encrypt(_) => vec!["dm-crypt".into()],
             Self::Mount(mount) if mount.source.starts_with('/') => {
                 mount.types.iter().map(|fstype| format!("fs-{fstype}")).collect()
             }
             Self::GrowFileSystem { .. } | Self::FinishGrowth { .. } => vec!["fs-ext4".into()],
+            Self::Resize { kind, .. } => vec![format!("fs-{}", kind.name())],
             Self::Overlay { .. } => vec!["fs-overlay".into()],
             _ => Vec::new(),
         }

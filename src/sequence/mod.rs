@@ -1,10 +1,13 @@
 //! The boot, from no disk to a root that is ready. The init runs it on the real machine and
 //! `slotctl explain` on images, so the two cannot come to different conclusions.
 
+#[cfg(feature = "luks")]
+pub mod measured_boot;
 mod patience;
 mod perform;
 pub mod report;
 mod search;
+mod unlock;
 
 use std::rc::Rc;
 
@@ -16,7 +19,7 @@ use crate::files::Files;
 use crate::format::reader::Reader;
 use crate::layout::data::Convention;
 use crate::layout::{self, Mounted, Root, Rules, announce};
-use crate::plan::{Action, Base, Step};
+use crate::plan::{Action, Base, Step, Tools};
 use crate::settings::{DataDevice, Layout, Settings, Stage};
 use crate::volume::Firmware;
 use crate::volume::vault::Vault;
@@ -44,6 +47,9 @@ pub trait Machine {
     /// The plain bytes of a LUKS volume that has been unlocked.
     #[cfg(feature = "luks")]
     fn read_mapping(&mut self, unlock: &crate::plan::Unlock, encrypted: &Reader) -> Result<Reader>;
+    /// The same for one that has just been made, with `size` bytes and nothing in them.
+    #[cfg(feature = "luks")]
+    fn read_new_mapping(&mut self, name: &str, size: u64) -> Result<Reader>;
     fn files(&self, base: Base) -> Rc<dyn Files>;
     fn reach(&mut self, stage: Stage);
     /// Since the kernel started.
@@ -59,7 +65,10 @@ pub struct Sequence<'a> {
     settings: &'a Settings,
     firmware: &'a Firmware,
     initramfs: &'a dyn Files,
+    tools: Tools<'a>,
     vault: Vault<'a>,
+    #[cfg(feature = "luks")]
+    has_entered_initrd: bool,
     /// The devices that are there already, by the action that made each.
     activated: Vec<Action>,
     pub disks: Disks,
@@ -73,14 +82,26 @@ impl<'a> Sequence<'a> {
         firmware: &'a Firmware,
         initramfs: &'a dyn Files,
     ) -> Self {
-        let (vault, activated, disks, report) =
-            (Vault::new(settings), Vec::new(), Disks::default(), Report::default());
-        Self { machine, settings, firmware, initramfs, vault, activated, disks, report }
+        Self {
+            machine,
+            settings,
+            firmware,
+            initramfs,
+            tools: Tools { initramfs, root: None },
+            vault: Vault::new(settings),
+            #[cfg(feature = "luks")]
+            has_entered_initrd: false,
+            activated: Vec::new(),
+            disks: Disks::default(),
+            report: Report::default(),
+        }
     }
 
     /// Leaves the new root in [`Base::Root`], and gives the programs to try as its init.
     pub fn run(&mut self) -> Result<Vec<String>> {
         self.machine.reach(Stage::Disk);
+        #[cfg(feature = "luks")]
+        self.keep_files_of_uki()?;
         let root = self.find_root()?;
         let rules = layout::rules(root.layout)?;
 
@@ -91,10 +112,14 @@ impl<'a> Sequence<'a> {
         self.expect_no_twin()?;
 
         self.machine.reach(Stage::Data);
+        self.tools.root = Some((Base::Image, self.machine.files(Base::Image)));
+        self.unlock_the_rest(&root)?;
         let (data, store) = self.mount_data(&root, rules)?;
         self.protect_table(&root)?;
         self.compose(&root, rules, store, data.as_deref(), has_usr)?;
         self.announce(&root, data.as_ref())?;
+        #[cfg(feature = "luks")]
+        self.leave_initrd(rules.data.is_some())?;
 
         self.machine.reach(Stage::Init);
         (rules.init)(self.settings, &root, &*self.machine.files(Base::Root))
@@ -108,13 +133,8 @@ impl<'a> Sequence<'a> {
             .iter()
             .filter(|_| root.slot.is_some())
             .for_each(|line| log::warn!("{line}"));
-        let plan = layout::image::plan(
-            self.settings,
-            root,
-            rules,
-            self.disks.holding(&root.volume)?,
-            self.initramfs,
-        )?;
+        let plan =
+            layout::image::plan(self.settings, root, rules, self.disks.holding(&root.volume)?, &self.tools)?;
         self.expect_data(root, rules);
         self.perform(&plan)
     }
@@ -129,7 +149,7 @@ impl<'a> Sequence<'a> {
         let found = self.find_usr(root, usr).map_err(|error| error.about(&"/usr"))?;
         self.report.devices.push(("usr", found.volume.path.clone()));
         self.report.devices.extend(found.verified.iter().map(|it| ("usr_hash", it.hashes.path.clone())));
-        self.perform(&layout::usr::plan(self.settings, root, usr, &found, self.initramfs)?).map(|()| true)
+        self.perform(&layout::usr::plan(self.settings, root, usr, &found, &self.tools)?).map(|()| true)
     }
 
     /// An image without an init must not get as far as seeding the data partition.
@@ -165,7 +185,7 @@ impl<'a> Sequence<'a> {
         let plan = found.clone().and_then(|volume| {
             let elsewhere = Some(self.disks.holding(&volume)?).filter(|disk| disk.name() != root.volume.disk);
             let mut plan = Vec::from_iter(elsewhere.and_then(layout::image::missing_partitions));
-            plan.extend(layout::data::plan(self.settings, &volume, convention, self.initramfs)?);
+            plan.extend(layout::data::plan(self.settings, &volume, convention, &self.tools)?);
             Ok(plan)
         });
         let store = match plan.and_then(|plan| self.perform(&plan)) {

@@ -4,11 +4,11 @@
 use std::rc::Rc;
 
 use super::{Sequence, patience};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Kind, Result};
 use crate::layout::data::{self, Convention};
 use crate::layout::{self, Root, Search, usr};
-use crate::settings::{DataDevice, Device, Layout, Luks, Role, Settings, Usr};
-use crate::volume::vault::{self, Need};
+use crate::settings::{DataDevice, Device, Layout, Role, Settings, Usr};
+use crate::volume::vault::Need;
 use crate::volume::{Disk, Volume, boot_disk, slot};
 
 impl<'a> Sequence<'a> {
@@ -29,9 +29,9 @@ impl<'a> Sequence<'a> {
             // A volume that is still shut may hold the true root, where this one is a decoy.
             if let Ok(root) = &found
                 && let Some((luks, volume)) =
-                    self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared)?
+                    self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared, &self.tools)?
             {
-                self.unlock(luks, volume);
+                self.unlock(luks, volume, None);
                 continue;
             }
             let missing = match found.and_then(|root| self.search().verify(root)) {
@@ -88,8 +88,9 @@ impl<'a> Sequence<'a> {
         if self.add_logical_volumes() {
             return Ok(true);
         }
-        let next = self.vault.next(&self.search().candidates().unwrap_or_default(), Need::Any)?;
-        Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
+        let next =
+            self.vault.next(&self.search().candidates().unwrap_or_default(), Need::Any, &self.tools)?;
+        Ok(next.map(|(luks, volume)| self.unlock(luks, volume, None)).is_some())
     }
 
     fn limit_for_root(&self) -> Option<u32> {
@@ -184,11 +185,23 @@ impl<'a> Sequence<'a> {
             return Ok(true);
         }
         let home = self.disks.holding(&root.volume)?;
-        let next = match self.vault.next(&[home], Need::Any)? {
-            None => self.vault.next(&self.disks.0.iter().collect::<Vec<_>>(), Need::Elsewhere)?,
+        let next = match self.vault.next(&[home], Need::Any, &self.tools)? {
+            None => {
+                self.vault.next(&self.disks.0.iter().collect::<Vec<_>>(), Need::Elsewhere, &self.tools)?
+            }
             at_home => at_home,
         };
-        Ok(next.map(|(luks, volume)| self.unlock(luks, volume)).is_some())
+        Ok(next.map(|(luks, volume)| self.unlock(luks, volume, Some(root))).is_some())
+    }
+
+    /// Opens the declared volumes that had to wait for the root's programs and keys.
+    pub(super) fn unlock_the_rest(&mut self, root: &Root) -> Result<()> {
+        while let Some((luks, volume)) =
+            self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared, &self.tools)?
+        {
+            self.unlock(luks, volume, Some(root));
+        }
+        Ok(())
     }
 
     fn add_new_disks(&mut self) -> bool {
@@ -203,28 +216,5 @@ impl<'a> Sequence<'a> {
         return self.machine.require("lvm").is_ok() && self.disks.add_logical_volumes();
         #[cfg(not(feature = "lvm"))]
         false
-    }
-
-    /// A failure counts only once we know what the volume was needed for.
-    fn unlock(&mut self, luks: &'a Luks, volume: Rc<Volume>) {
-        let outcome = self.try_unlock(luks, volume);
-        if let Err(error) = &outcome {
-            log::warn!("{}", error.cause());
-        }
-        self.vault.record(luks, outcome);
-    }
-
-    fn try_unlock(&mut self, luks: &Luks, volume: Rc<Volume>) -> Result<()> {
-        let about =
-            |error: Error| error.about(&format_args!("cannot unlock {}: {}", luks.name, volume.name()));
-        let step =
-            self.machine.require("luks").and_then(|()| vault::unlocking(luks, &volume)).map_err(about)?;
-        self.perform(std::slice::from_ref(&step))?;
-        #[cfg(feature = "luks")]
-        if let Some(crate::plan::Action::Unlock(unlock)) = step.actions.last() {
-            let plain = self.machine.read_mapping(unlock, &volume.reader)?;
-            self.disks.add_unlocked(volume, unlock, plain);
-        }
-        Ok(())
     }
 }

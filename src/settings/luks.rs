@@ -10,20 +10,28 @@ const KEYSCRIPTS: &str = "/lib/cryptsetup/scripts";
 const MAX_NAME: usize = 64;
 const DM_FLAGS: [&str; 4] =
     ["same_cpu_crypt", "submit_from_crypt_cpus", "no_read_workqueue", "no_write_workqueue"];
-/// The header outranks these, or they concern only the real system.
+/// The header outranks these, or they are for other programs.
 #[rustfmt::skip]
 const WITHOUT_EFFECT: [&str; 22] = [
     "luks", "none", "auto", "fail", "_netdev", "cipher", "hash", "size", "sector_size", "loud", "quiet", "noearly",
     "check", "checkargs", "precheck", "verify", "password_echo", "password_cache", "keyfile_erase",
-    "keyfile_timeout", "token_timeout", "high_priority",
+    "keyfile_timeout", "pkcs11_uri", "high_priority",
 ];
 /// The start of systemd's own options, and of those that only tune a kind of volume or key.
 const PREFIXES_WITHOUT_EFFECT: [&str; 5] = ["x_", "tpm2_", "fido2_", "tcrypt", "veracrypt_"];
 #[rustfmt::skip]
-const UNSUPPORTED: [&str; 15] = [
-    "plain", "swap", "tmp", "tcrypt", "veracrypt", "bitlk", "fvault2", "header", "offset", "skip", "tpm2_device",
-    "fido2_device", "pkcs11_uri", "link_volume_key", "fixate_volume_key",
+const UNSUPPORTED: [&str; 12] = [
+    "plain", "swap", "tmp", "tcrypt", "veracrypt", "bitlk", "fvault2", "header", "offset", "skip",
+    "link_volume_key", "fixate_volume_key",
 ];
+
+/// Hardware that holds a key, in the order in which systemd tries it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Token {
+    Tpm2,
+    Fido2,
+    Pkcs11,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Luks {
@@ -32,7 +40,7 @@ pub struct Luks {
     /// The device and the options as they are written, for a keyscript.
     source: String,
     options: Vec<String>,
-    /// A file in the initramfs, or with `keyscript` that program's argument.
+    /// A file, or with `keyscript` that program's argument.
     pub key_file: Option<String>,
     pub key_offset: usize,
     pub key_size: Option<usize>,
@@ -44,6 +52,7 @@ pub struct Luks {
     /// 0 for no limit, as is `timeout`.
     pub tries: u32,
     pub timeout: Option<u32>,
+    pub token_timeout: Option<u32>,
     /// In dm-crypt's words.
     pub dm_flags: Vec<&'static str>,
     pub read_only: bool,
@@ -75,6 +84,7 @@ impl Luks {
             headless: false,
             tries: 3,
             timeout: None,
+            token_timeout: None,
             dm_flags: Vec::new(),
             read_only: false,
             always: false,
@@ -124,6 +134,7 @@ impl Luks {
             "headless" => self.headless = value.is_empty() || value::boolean(value)?,
             "tries" => self.tries = number(value)?,
             "timeout" => self.timeout = Some(seconds(value)?),
+            "token_timeout" => self.token_timeout = seconds(value).ok(),
             "discard" | "allow_discards" => self.dm_flags.push("allow_discards"),
             "readonly" | "read_only" => self.read_only = true,
             "initramfs" | "x_initrd.attach" => self.always = true,
@@ -131,9 +142,7 @@ impl Luks {
             "nofail" => self.optional = true,
             _ if UNSUPPORTED.contains(&name) => {
                 let error = error!(Unsupported, "the option {} is not supported", name.replace('_', "-"));
-                self.unsupported = Some(
-                    error.advice("use LUKS with its header in place, and keyscript= for a hardware key"),
-                );
+                self.unsupported = Some(error.advice("use LUKS, with its header in place"));
             }
             _ => match DM_FLAGS.iter().find(|flag| **flag == name) {
                 Some(flag) => self.dm_flags.push(flag),
@@ -145,6 +154,49 @@ impl Luks {
         }
         Ok(true)
     }
+
+    /// The last value of an option, as it is written.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        let mut options = self.options.iter().filter_map(|option| option.split_once('='));
+        options.rfind(|(written, _)| written.replace('_', "-") == name).map(|(_, value)| value)
+    }
+
+    pub fn tokens(&self) -> impl Iterator<Item = Token> {
+        let has = |name| self.option(name).is_some();
+        [
+            has("tpm2-device").then_some(Token::Tpm2),
+            (has("fido2-device") || has("fido2-cid")).then_some(Token::Fido2),
+            has("pkcs11-uri").then_some(Token::Pkcs11),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.tokens().next().is_some()
+    }
+}
+
+#[cfg(feature = "luks")]
+impl Token {
+    /// Its type in a LUKS2 header.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tpm2 => "systemd-tpm2",
+            Self::Fido2 => "systemd-fido2",
+            Self::Pkcs11 => "systemd-pkcs11",
+        }
+    }
+}
+
+impl std::fmt::Display for Token {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Tpm2 => "TPM",
+            Self::Fido2 => "FIDO2 key",
+            Self::Pkcs11 => "PKCS#11 token",
+        })
+    }
 }
 
 #[cfg(feature = "luks")]
@@ -152,6 +204,21 @@ impl Luks {
     /// Where the device is written as a path.
     pub fn source_path(&self) -> Option<&str> {
         self.source.starts_with("/dev/").then_some(&self.source)
+    }
+
+    pub fn has_tpm(&self) -> bool {
+        self.tokens().next() == Some(Token::Tpm2)
+    }
+
+    /// Whether it names a source that needs nobody, and that has a key before any is enrolled.
+    pub fn can_give_new_key(&self) -> bool {
+        self.has_tpm() || self.keyscript.is_some() || (self.key_file.is_some() && !self.has_token())
+    }
+
+    /// Without Debian's own, and each with a comma after it.
+    pub fn options_for_systemd(&self) -> String {
+        let is_known = |option: &&String| *option != "initramfs" && !option.starts_with("keyscript=");
+        self.options.iter().filter(is_known).flat_map(|option| [option, ","]).collect()
     }
 
     /// What Debian puts in a keyscript's environment, for the volume on `device`.

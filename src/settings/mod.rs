@@ -22,6 +22,8 @@ pub use device::{Device, Purpose, is_on_ubi};
 #[cfg(feature = "ubi")]
 pub use flash::Attachment;
 pub use luks::Luks;
+#[cfg(feature = "luks")]
+pub use luks::Token;
 pub use modules::Modules;
 pub use slots::{Hint, Role, Slot, Slots};
 pub use usr::Usr;
@@ -46,6 +48,20 @@ pub enum Layout {
     Overlay,
     Ostree,
     Ghaf,
+}
+
+impl Layout {
+    pub const AB_DATA: &str = "persistent";
+    pub const OVERLAY_DATA: &str = "data";
+
+    /// The PARTLABEL of its data, if it has any.
+    pub fn data_partition(self) -> Option<&'static str> {
+        match self {
+            Self::Ab => Some(Self::AB_DATA),
+            Self::Overlay => Some(Self::OVERLAY_DATA),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

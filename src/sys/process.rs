@@ -1,4 +1,4 @@
-//! Running the few programs that a user may pack, and becoming the real init.
+//! Running other projects' programs, and becoming the real init.
 
 use std::ffi::{CStr, CString, c_char};
 use std::io;
@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use nix::libc;
 use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::mount::MountFlags;
 use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, PidfdFlags, Signal, WaitOptions};
 use rustix::stdio;
@@ -17,6 +19,16 @@ pub struct Program<'a> {
     pub arguments: &'a [&'a str],
     pub environment: &'a [&'a str],
     pub deadline: Deadline,
+    /// A directory to run it in as `/`. Whatever is mounted there for it, or by it, ends with it.
+    pub root: Option<&'a str>,
+}
+
+/// The paths for entering a root, made beforehand because the child of a fork may not allocate.
+struct Root {
+    top: CString,
+    /// Each of ours, and its place in the root.
+    shared: Vec<(&'static CStr, CString)>,
+    scratch: CString,
 }
 
 pub enum Streams<'a> {
@@ -71,6 +83,31 @@ pub fn await_end(child: Pid, deadline: Deadline) {
     }
 }
 
+impl Root {
+    fn new(top: &str) -> io::Result<Self> {
+        let inside = |path: &CStr| CString::new([top.as_bytes(), path.to_bytes()].concat());
+        let mut shared = Vec::new();
+        for path in [c"/dev", c"/proc", c"/sys", c"/run"] {
+            shared.push((path, inside(path)?));
+        }
+        Ok(Self { top: inside(c"")?, shared, scratch: inside(c"/tmp")? })
+    }
+
+    fn enter(&self) -> rustix::io::Result<()> {
+        // SAFETY: it takes no pointer, and leaves the descriptors alone.
+        if unsafe { libc::unshare(libc::CLONE_NEWNS) } != 0 {
+            return Err(Errno::from_raw_os_error(nix::errno::Errno::last_raw()));
+        }
+        // A root that lacks one of these directories may have programs that need none.
+        for (ours, inside) in &self.shared {
+            let _ = rustix::mount::mount_bind_recursive(*ours, inside.as_c_str());
+        }
+        let _ = rustix::mount::mount(c"tmpfs", self.scratch.as_c_str(), c"tmpfs", MountFlags::empty(), None);
+        rustix::process::chroot(self.top.as_c_str())?;
+        rustix::process::chdir(c"/")
+    }
+}
+
 impl Program<'_> {
     /// Whatever the program has started ends with it: nothing may hold on to the initramfs.
     pub fn run(&self, streams: Streams) -> io::Result<End> {
@@ -79,6 +116,7 @@ impl Program<'_> {
         let captured = if let Streams::Captured(buffer) = streams { Some(buffer) } else { None };
         let in_time = self.watch(child, &output, captured);
         let _ = rustix::process::kill_process_group(child, Signal::KILL);
+        end_daemons();
         // One that is stuck in the kernel would never end, so only the real init can wait for it.
         if !in_time? {
             return Ok(End::TimedOut);
@@ -96,6 +134,7 @@ impl Program<'_> {
         let (arguments, environment) = (terminated(self.arguments)?, terminated(self.environment)?);
         let (argv, envp): (Vec<*const c_char>, Vec<*const c_char>) =
             (pointers(&arguments), pointers(&environment));
+        let root = self.root.map(Root::new).transpose()?;
         let null = rustix::fs::open(c"/dev/null", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
         let (verdict, verdict_inlet) = pipe_with(PipeFlags::CLOEXEC)?;
 
@@ -107,9 +146,12 @@ impl Program<'_> {
                 Streams::Interactive => rustix::process::ioctl_tiocsctty(stdio::stdin()),
                 Streams::Captured(_) => stdio::dup2_stdout(output),
             };
-            // SAFETY: both lists end with a null pointer, and their strings are alive.
-            unsafe { libc::execve(*argv.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
-            let _ = rustix::io::write(&verdict_inlet, &nix::errno::Errno::last_raw().to_ne_bytes());
+            let errno = root.as_ref().map_or(Ok(()), Root::enter).map_or_else(Errno::raw_os_error, |()| {
+                // SAFETY: both lists end with a null pointer, and their strings are alive.
+                unsafe { libc::execve(*argv.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
+                nix::errno::Errno::last_raw()
+            });
+            let _ = rustix::io::write(&verdict_inlet, &errno.to_ne_bytes());
             // SAFETY: it ends the child without running anything of the parent's.
             unsafe { libc::_exit(127) }
         };
@@ -140,6 +182,19 @@ impl Program<'_> {
             }
         }
         Ok(false)
+    }
+}
+
+/// Only a program of ours can have started a session. The kernel's threads and the device server share PID 1's.
+fn end_daemons() {
+    // SAFETY: it takes no pointer.
+    let session = |pid| unsafe { libc::getsid(pid) };
+    let everyone = if rustix::process::getpid().is_init() { super::names("/proc") } else { Vec::new() };
+    for pid in everyone.iter().filter_map(|name| name.parse().ok()) {
+        if let Some(daemon) = Pid::from_raw(pid).filter(|_| session(pid) != session(1)) {
+            let _ = rustix::process::kill_process(daemon, Signal::KILL);
+            await_end(daemon, Deadline::after(1));
+        }
     }
 }
 

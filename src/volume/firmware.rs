@@ -13,6 +13,9 @@ pub struct Firmware {
     pub loader_partuuid: Option<String>,
     /// A tree can ask for UBI on a flash without a word on the command line.
     pub has_device_tree: bool,
+    /// Whether systemd's stub has measured a UKI into PCR 11.
+    #[cfg_attr(not(feature = "luks"), expect(dead_code))]
+    pub is_measured: bool,
 }
 
 /// What a Raspberry Pi's boot mode stands for. Which disk of the kind it was, the firmware does not say.

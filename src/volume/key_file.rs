@@ -22,5 +22,7 @@ pub fn read(luks: &Luks, path: &str, opened: io::Result<impl Read + Seek>) -> Re
         file.read_exact(&mut key).map(|()| key)
     });
     let key = key.context(format_args!("cannot read the key file {path}"));
-    key.map_err(|error| error.advice(format!("pack it with --add KEY:{path}")))
+    key.map_err(|error| {
+        error.advice(format!("pack it with --add KEY:{path}, or for the data put it in the root"))
+    })
 }

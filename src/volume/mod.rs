@@ -4,6 +4,8 @@ mod block_device;
 pub mod boot_disk;
 pub mod discoverable;
 mod disk;
+#[cfg(feature = "luks")]
+pub mod encrypted;
 mod firmware;
 pub mod growth;
 #[cfg(feature = "luks")]

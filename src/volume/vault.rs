@@ -2,13 +2,17 @@
 
 use std::rc::Rc;
 
-use super::disk::{Disk, Disks, find_among};
+use super::disk::{Disk, find_among};
 use super::slot;
 use super::stack::Volume;
 use crate::error::{Error, Result};
-use crate::plan::Step;
+use crate::format::blank;
+use crate::plan::tools::{Tools, find_program, has_key};
 use crate::settings::raspberry_pi::{DATA_HOLDERS, ROOT_HOLDERS};
-use crate::settings::{CRYPTTAB, DataDevice, Device, Luks, Role, Settings, Slot};
+use crate::settings::{CRYPTTAB, DataDevice, Device, Layout, Luks, Role, Settings, Slot};
+
+/// It opens a volume whose key is in hardware.
+pub const ATTACHER: &str = "systemd-cryptsetup";
 
 /// The declared LUKS volumes, and how opening each has gone.
 pub struct Vault<'a> {
@@ -45,7 +49,10 @@ impl<'a> Vault<'a> {
         self.settings.luks.iter().filter(|luks| match self.attempt(luks) {
             Some(Ok(())) => true,
             attempt => {
-                luks.unsupported.is_none() && (self.is_named(luks) || (luks.always && attempt.is_some()))
+                // systemd may yet open a token's volume, unless that is to have the data.
+                let was_ours =
+                    attempt.is_some() && (self.holds_only_data(luks) || (luks.always && !luks.has_token()));
+                luks.unsupported.is_none() && (self.is_named(luks) || was_ours)
             }
         })
     }
@@ -82,24 +89,64 @@ impl<'a> Vault<'a> {
         }
     }
 
+    /// Whether the settings alone show that the root has no part in it, so that its key may be in the root.
+    pub fn holds_only_data(&self, luks: &Luks) -> bool {
+        let Settings { data, layout, .. } = self.settings;
+        let is_data = match (&data.device, &luks.device) {
+            (DataDevice::None, _) => return false,
+            (DataDevice::Named(named), own) => {
+                named == own
+                    || named.path().and_then(|it| it.strip_prefix("/dev/mapper/")) == Some(&luks.name)
+            }
+            (_, Device::PartLabel(label) | Device::BySlot(label)) => {
+                layout.unwrap_or(Layout::Ab).data_partition() == Some(label)
+            }
+            _ => false,
+        };
+        (is_data || DATA_HOLDERS.contains(&luks.name.as_str())) && !self.holds_root(luks)
+    }
+
+    /// Whether it may need a program or a key of the root's.
+    fn needs_root(&self, luks: &Luks, volume: &Volume, tools: &Tools) -> bool {
+        let source = luks.keyscript.as_ref().or(luks.key_file.as_ref());
+        !self.holds_root(luks)
+            && (source.is_some_and(|path| !has_key(tools.initramfs, path))
+                || (luks.has_token() && find_program(tools.initramfs, &[ATTACHER]).is_none())
+                || self.may_encrypt(volume))
+    }
+
+    /// Whether it is unused, and `format = yes`. A header counts only once it has replaced our claim.
+    pub fn may_encrypt(&self, volume: &Volume) -> bool {
+        let is_unused =
+            || matches!(volume.superblock(), Ok(None)) && blank::is_unused(&volume.reader) == Ok(true);
+        self.settings.data.format && (blank::is_claimed(&volume.reader) || is_unused())
+    }
+
     /// The next volume on `disks` to open.
-    pub fn next(&self, disks: &[&Disk], need: Need) -> Result<Option<(&'a Luks, Rc<Volume>)>> {
-        let mut fallback = None;
+    pub fn next(&self, disks: &[&Disk], need: Need, tools: &Tools) -> Result<Option<(&'a Luks, Rc<Volume>)>> {
+        let (mut fallback, mut last_resort) = (None, None);
         for luks in self.settings.luks.iter().filter(|luks| self.attempt(luks).is_none()) {
             let is_named = self.is_named(luks);
             let is_out_of_reach = need == Need::Elsewhere && matches!(luks.device, Device::BySlot(_));
-            if (luks.only_by_name && !is_named) || is_out_of_reach {
+            let is_early = tools.root.is_none();
+            if (luks.only_by_name && !is_named) || is_out_of_reach || (is_early && self.holds_only_data(luks))
+            {
                 continue;
             }
             let Some(volume) = find_among(disks, &luks.device)? else {
                 continue;
             };
+            // Tried now it would fail, but that failure may be why there is no root.
+            if is_early && self.needs_root(luks, &volume, tools) {
+                last_resort = last_resort.or(Some((luks, volume)));
+                continue;
+            }
             if is_named || luks.always || slot::labelled(&volume).is_some() {
                 return Ok(Some((luks, volume)));
             }
             fallback = fallback.or(Some((luks, volume)));
         }
-        Ok(fallback.filter(|_| need != Need::Declared))
+        Ok(fallback.or(last_resort).filter(|_| need != Need::Declared))
     }
 
     /// Why the root may be missing: a volume that could hold it stayed shut.
@@ -157,68 +204,5 @@ impl<'a> Vault<'a> {
             .luks
             .iter()
             .any(|luks| (luks.always || self.holds_data(luks)) && !luks.only_by_name && may_come(luks))
-    }
-}
-
-#[cfg(not(feature = "luks"))]
-pub fn unlocking(_luks: &Luks, _volume: &Volume) -> Result<Step> {
-    Err(Error::without_feature("luks"))
-}
-
-#[cfg(feature = "luks")]
-pub fn unlocking(luks: &Luks, volume: &Volume) -> Result<Step> {
-    use crate::format::luks::Header;
-    use crate::plan::{Action, Unlock};
-
-    luks.unsupported.clone().map_or(Ok(()), Err)?;
-    luks.unknown_options.iter().for_each(|warning| log::warn!("{warning}"));
-    let mut header = Header::read(&volume.reader)?;
-    for warning in &header.warnings {
-        log::warn!("{}: {warning}", volume.name());
-    }
-    if let Some(number) = luks.key_slot {
-        header.keyslots.retain(|keyslot| keyslot.number == number);
-    }
-    let unlock = Unlock {
-        luks: luks.clone(),
-        device: volume.path.clone(),
-        // cryptsetup knows its mappings by this form.
-        uuid: format!("CRYPT-LUKS{}-{}-{}", header.version, header.uuid.replace('-', ""), luks.name),
-        size: header.segment.length(volume.reader.size())?,
-        header,
-    };
-    let mut actions = volume.activation();
-    // A keyscript gets the path as it is written, which udev would have made.
-    let source = luks.source_path().filter(|path| luks.keyscript.is_some() && *path != volume.path);
-    actions.extend(source.map(|path| Action::Link { path: path.into(), target: volume.path.clone() }));
-    actions.push(Action::Unlock(Box::new(unlock)));
-    Ok(Step::new(format!("unlock {}", luks.name), format!("{} is declared as LUKS", volume.name()), actions))
-}
-
-impl Disks {
-    /// Adds what `unlock` has opened on `parent`, given a reader of its plain bytes.
-    #[cfg(feature = "luks")]
-    pub fn add_unlocked(
-        &mut self,
-        parent: Rc<Volume>,
-        unlock: &crate::plan::Unlock,
-        plain: crate::format::reader::Reader,
-    ) {
-        use crate::format::table::Table;
-
-        let segment = &unlock.header.segment;
-        let sector_size = segment.sector_size.max(parent.sector_size);
-        let home = parent.disk.clone();
-        let origin =
-            super::stack::Origin::Luks { parent, uuid: unlock.uuid.clone(), elastic: segment.size.is_none() };
-        let mut volume =
-            Volume::new(crate::plan::mapper_path(&unlock.luks.name), &home, plain, sector_size, origin);
-        // We map inner partitions by the byte, so a table made for other sectors will do as well.
-        let read = |sector_size| Table::read(&volume.reader, sector_size);
-        volume.table = read(sector_size)
-            .or_else(|error| read(if sector_size == 512 { 4096 } else { 512 }).or(Err(error)));
-        if let Some(disk) = self.0.iter_mut().find(|disk| disk.name() == home) {
-            disk.add(volume);
-        }
     }
 }

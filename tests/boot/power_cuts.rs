@@ -4,9 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rig::{Ab, Arch, Boot, Drive, Guest, Image, Initramfs, Tree, WriteLog, host};
 
+use crate::encryption::encrypting_root;
 use crate::growth::{data_mebibytes, encrypted_data_disk};
+use crate::root_tools::mounted_mebibytes;
 
-const PIECES_OF_WORK: usize = 5;
+const PIECES_OF_WORK: usize = 7;
 const CMDLINE: &str = "slotinit.slot=a";
 const SHARED: (&str, &str) = ("/etc/rpi-image-gen/slot-shared.d/app.conf", "Version=1\nPath=/srv/app\n");
 
@@ -20,19 +22,21 @@ struct Work {
 impl Work {
     fn new(disk: Image, config: &str, check: impl Fn(&Guest) + 'static) -> Self {
         let mut initramfs = Initramfs {
-            modules: vec!["virtio_pci,virtio_blk,erofs,ext4,dm-crypt".into()],
+            modules: vec!["virtio_pci,virtio_blk,erofs,ext4,f2fs,dm-crypt".into()],
             ..Default::default()
         };
         initramfs.add_file("/etc/slotinit.conf", config);
         initramfs.add_file("/without-syncfs", std::fs::read(host::program("probe", Arch::X86_64)).unwrap());
         initramfs.add_file("/key", Image::KEY);
+        initramfs.add_file("/etc/crypttab", "vault PARTLABEL=vault /key");
         initramfs.files = initramfs.files.map(|files| files.with("chmod +x without-syncfs"));
-        initramfs.arguments.extend(config.contains("format").then(|| "--add-program=mke2fs".into()));
         Self { disk, initramfs: initramfs.build(), check: Box::new(check) }
     }
 
     fn boot(&self, drive: impl Into<Drive>, words: &str) -> Guest {
-        Boot::new(drive, format!("{CMDLINE} {words}")).initramfs(&self.initramfs.path()).start().guest()
+        let boot = Boot::new(drive, format!("{CMDLINE} {words}")).initramfs(&self.initramfs.path());
+        // The derivation of a new key is sized by the memory, and slow here.
+        boot.qemu(["-m", "192"]).start().guest()
     }
 
     /// The writes of a boot that does all of the work.
@@ -51,7 +55,7 @@ impl Work {
 
     /// The cuts are spread evenly over the flushes of the work, all before its last.
     fn survives_cuts(&self, name: &str) {
-        let cuts = std::env::var("POWER_CUTS").map_or(20, |count| count.parse().unwrap()) / PIECES_OF_WORK;
+        let cuts = std::env::var("POWER_CUTS").map_or(28, |count| count.parse().unwrap()) / PIECES_OF_WORK;
         let log = self.record("");
         assert!(log.flushes() > 4, "mounting alone would flush that often");
         for cut in 0..cuts {
@@ -191,7 +195,27 @@ fn between_a_grown_superblock_and_its_group_descriptors() {
 
 #[test]
 fn during_formatting() {
-    let disk = Ab::probe().with_data(Image::blank(32)).disk();
-    let check = |guest: &Guest| assert_eq!(guest.mount("/var").source, "/dev/vda6");
-    Work::new(disk, "format = yes", check).survives_cuts("formatting");
+    let root = Tree::probe().tools("mke2fs mkfs.f2fs");
+    for fstype in ["ext4", "f2fs"] {
+        let disk = Ab::of(&root).with_data(Image::blank(32)).disk().padded(200);
+        let check = move |guest: &Guest| {
+            assert_eq!(guest.mount("/var").fstype, fstype);
+            assert!(mounted_mebibytes(guest) > 120);
+        };
+        Work::new(disk, &format!("format = yes\ngrow = yes\ndata_fstype = {fstype}"), check)
+            .survives_cuts(fstype);
+    }
+}
+
+#[test]
+fn during_encryption() {
+    let disk =
+        Image::gpt(&[("system_a", &encrypting_root().erofs()), ("vault", &Image::blank(32))]).padded(200);
+    let check = |guest: &Guest| {
+        assert_eq!(guest.mount("/var").source, "/dev/mapper/vault");
+        assert!(mounted_mebibytes(guest) > 120);
+        guest.log.lacks("header");
+        guest.run("cryptsetup luksDump /dev/vda2").says("  0: luks2").lacks("  1: luks2");
+    };
+    Work::new(disk, "format = yes\ngrow = yes\ndata = /dev/mapper/vault", check).survives_cuts("encryption");
 }

@@ -2,6 +2,7 @@
 
 mod grub;
 mod mkosi;
+mod tokens;
 mod u_boot;
 
 use rig::{Guest, Text, Tree};

@@ -1,11 +1,11 @@
-//! Running a packed program, amid what it would find in a distribution's initramfs.
-
-use std::io;
+//! Running a program of the initramfs or the root, amid what it would find in a distribution's initramfs.
 
 use rustix::fs::Mode;
 
 use super::supervisor;
-use crate::plan::PROGRAM_DIRECTORIES;
+use crate::boot::root::stage;
+use crate::error::{Context, Error, Result};
+use crate::plan::{PROGRAM_DIRECTORIES, Tool};
 use crate::sys::process::{End, Program, Streams};
 
 const DIRECTORIES: [(&str, u32); 6] = [
@@ -19,18 +19,49 @@ const DIRECTORIES: [(&str, u32); 6] = [
 
 /// `limit` is in seconds, if there is one. `variables` add to the usual ones, or replace them.
 pub fn run(
+    tool: &Tool,
     arguments: &[&str],
     variables: &[String],
     limit: Option<u32>,
     streams: Streams,
-) -> io::Result<End> {
+) -> Result<End> {
     furnish();
     let usual = [format!("PATH={}", PROGRAM_DIRECTORIES.join(":")), "HOME=/".into(), "TERM=linux".into()];
     let is_replaced =
         |usual: &String| variables.iter().any(|own| own.split('=').next() == usual.split('=').next());
     let environment: Vec<&str> =
         usual.iter().filter(|usual| !is_replaced(usual)).chain(variables).map(String::as_str).collect();
-    Program { arguments, environment: &environment, deadline: supervisor::allow_wait(limit) }.run(streams)
+    let program = Program {
+        arguments: &[&[tool.path.as_str()], arguments].concat(),
+        environment: &environment,
+        deadline: supervisor::allow_wait(limit),
+        root: tool.tree.map(stage::directory),
+    };
+    let is_interactive = matches!(streams, Streams::Interactive);
+    let ended = program.run(streams);
+    if is_interactive {
+        // The end of its session has hung the terminal up.
+        let _ = crate::sys::console::attach();
+    }
+    ended.context(format_args!("cannot run {tool}")).map_err(|error| {
+        error.advice(match tool.tree {
+            Some(_) => "check that its interpreter is in the root",
+            None => "pack it with --add-program, which brings its libraries",
+        })
+    })
+}
+
+/// Runs a program that asks nothing, and must exit with 0 within `limit` seconds.
+pub fn complete(tool: &Tool, arguments: &[&str], limit: u32) -> Result<()> {
+    expect_success(tool, run(tool, arguments, &[], Some(limit), Streams::Unattended)?)
+}
+
+pub fn expect_success(tool: &Tool, end: End) -> Result<()> {
+    if end == End::Exited(0) { Ok(()) } else { Err(failure(tool, end)) }
+}
+
+pub fn failure(tool: &Tool, end: End) -> Error {
+    error!(System, "{tool} {end}").advice("its own message, before this one, may say why")
 }
 
 /// Not at the start, since most boots run no program. What is there already stays as it is.

@@ -1,7 +1,7 @@
 //! The debug shell.
 
 use super::{programs, supervisor};
-use crate::plan::PROGRAM_DIRECTORIES;
+use crate::plan::{PROGRAM_DIRECTORIES, Tool};
 use crate::sys::console;
 use crate::sys::process::Streams;
 
@@ -16,10 +16,9 @@ pub fn open(on_leaving: &str) -> bool {
     }
     log::error!("debug shell: {on_leaving}");
     let path = format!("PATH={}:{}", SHELL.trim_end_matches("/sh"), PROGRAM_DIRECTORIES.join(":"));
+    let shell = Tool { path: SHELL.into(), tree: None };
     let ended =
-        programs::run(&[SHELL, "-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
-    // The end of its session has hung the terminal up.
-    let _ = console::attach();
+        programs::run(&shell, &["-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
     supervisor::allow(supervisor::STEP);
-    ended.inspect_err(|cause| log::error!("cannot run {SHELL}: {cause}")).is_ok()
+    ended.inspect_err(|error| log::error!("{}", error.cause())).is_ok()
 }

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use crate::error::{Context, Result};
+use crate::format::reader::Reader;
 use crate::format::table::{Partition, Patch};
 use crate::sys::block::{self, PartitionChange};
 
@@ -36,6 +37,10 @@ pub fn protect(device: &str) -> Result<()> {
     block::open(device)
         .and_then(|opened| block::set_read_only(&opened))
         .context(format_args!("cannot make {device} read-only"))
+}
+
+pub fn read(device: &str) -> Result<Reader> {
+    block::open(device).and_then(Reader::of_file).context(format_args!("cannot open {device}"))
 }
 
 pub fn patch(device: &str, patches: &[Patch]) -> Result<()> {

@@ -1,24 +1,24 @@
-//! Growing the data's ext4, so that the next boot can finish whatever a power cut leaves.
+//! Growing the data's file system. For ext4, the next boot can finish whatever a power cut leaves.
 
 use std::fs::File;
 use std::io;
 
 use rustix::io::Errno;
 
-use super::block::patch;
+use super::block::{patch, read};
 use super::checker;
-use crate::boot::process::supervisor;
+use crate::boot::process::{programs, supervisor};
 use crate::boot::root::stage;
 use crate::error::{Context, Result};
-use crate::format::reader::Reader;
+use crate::format::superblock::Kind;
 use crate::format::{growth_mark, superblock};
-use crate::plan::{Base, MountFlags};
+use crate::plan::{Base, MountFlags, Tool};
 use crate::sys::{block, mount};
 
 pub fn grow(device: &str, block_size: u64) -> Result<()> {
     supervisor::allow(checker::TIME_LIMIT);
     let grow = || {
-        let volume = open(device)?;
+        let volume = read(device)?;
         patch(device, &[growth_mark::mark(&volume)?])?;
         let resize = |top: &str| block::grow_ext4(&File::open(top)?, volume.size() / block_size);
         let grown =
@@ -31,7 +31,7 @@ pub fn grow(device: &str, block_size: u64) -> Result<()> {
 /// Replays the journal of a marked volume, and removes the mark. The replay needs a mount of its own,
 /// since the kernel keeps the geometry that it read before.
 pub fn finish(device: &str) -> Result<()> {
-    let volume = open(device)?;
+    let volume = read(device)?;
     let state = || Ok(superblock::probe(&volume)?.and_then(|found| Some((found.size?, found.ext4?))));
     let size = || state().map(|state| state.map(|(size, _)| size));
     let replay = || while_mounted(device, MountFlags::RDONLY, &|_| Ok(()));
@@ -55,8 +55,27 @@ pub fn finish(device: &str) -> Result<()> {
     patch(device, &[growth_mark::unmark()])
 }
 
-fn open(device: &str) -> Result<Reader> {
-    block::open(device).and_then(Reader::of_file).context(format_args!("cannot open {device}"))
+pub fn resize(program: &Tool, device: &str, kind: Kind) -> Result<()> {
+    let run = |arguments: &[&str]| programs::complete(program, arguments, checker::TIME_LIMIT);
+    let extent = || Ok(superblock::probe(&read(device)?)?.and_then(|found| found.extent));
+    let (top, before) = (stage::directory(Base::Data), extent()?);
+    // resize.f2fs wants it unmounted, but with its log replayed.
+    mount::mount(device, top, kind.name(), MountFlags::NOATIME, "")
+        .context(format_args!("cannot mount {device}"))?;
+    let grown = match kind {
+        Kind::Btrfs => run(&["filesystem", "resize", "max", top]),
+        Kind::Xfs => run(&["-d", top]),
+        _ => Ok(()),
+    };
+    grown.and(mount::detach(top).context(device))?;
+    if kind == Kind::F2fs {
+        run(&[device])?;
+        if extent()? == before {
+            return Err(error!(System, "{program} has left {device} as it was")
+                .advice("its own message, before this one, may say why"));
+        }
+    }
+    Ok(())
 }
 
 /// A kernel may refuse our writes to a device that is mounted, so the mount ends with the work.

@@ -4,8 +4,10 @@ use std::fs::File;
 use std::io;
 
 use crate::boot::process::{programs, supervisor};
+use crate::boot::root::stage;
 use crate::error::{Context, Kind, Result};
 use crate::format::luks::Secret;
+use crate::plan::{Encrypt, KeySources, Tool, Unlock};
 use crate::settings::Luks;
 use crate::sys::console;
 use crate::sys::process::{End, Streams};
@@ -16,12 +18,11 @@ const MAX_KEYSCRIPT_OUTPUT: usize = 64 << 10;
 const MAX_LINE: usize = 4096;
 /// Seconds, where crypttab gives no `timeout=`.
 const KEYSCRIPT_LIMIT: u32 = 60;
-const PROMPT_LIMIT: u32 = 120;
+pub const PROMPT_LIMIT: u32 = 120;
 
 /// Calls `open` until it takes a passphrase, or the tries are used up.
 pub fn with_each_passphrase(
-    luks: &Luks,
-    device: &str,
+    Unlock { luks, device, sources, .. }: &Unlock,
     open: &dyn Fn(&[u8]) -> Result<Secret>,
 ) -> Result<Secret> {
     if let Some(Ok(key)) = luks.try_empty.then(|| open(b"")) {
@@ -29,12 +30,16 @@ pub fn with_each_passphrase(
     }
     let mut tried = 0;
     loop {
-        let (passphrase, source, tries) = match (&luks.keyscript, &luks.key_file) {
+        let (passphrase, source, tries) = match (&sources.keyscript, &luks.key_file) {
             // `tries=0` is for a person. A program would give the same answer for ever.
             (Some(program), _) => {
-                (from_program(luks, program, device, tried)?, program.as_str(), luks.tries.max(1))
+                let (key, end) = from_program(luks, program, device, tried)?;
+                if end != End::Exited(0) {
+                    log::warn!("the keyscript {} {end}; trying what it printed", program.path);
+                }
+                (key, program.path.as_str(), luks.tries.max(1))
             }
-            (None, Some(path)) => (key_file::read(luks, path, File::open(path))?, path.as_str(), 1),
+            (None, Some(path)) => (from_file(luks, sources, path)?, path.as_str(), 1),
             (None, None) if luks.headless => {
                 return Err(error!(Invalid, "it has no key, and headless forbids a prompt")
                     .advice("give crypttab a key file or keyscript="));
@@ -51,24 +56,39 @@ pub fn with_each_passphrase(
     }
 }
 
+/// The key for a new volume. No header can tell a wrong one, so a keyscript's complaint must not pass for it.
+pub fn for_new_volume(Encrypt { luks, device, sources, .. }: &Encrypt) -> Result<Secret> {
+    let key = match &sources.keyscript {
+        Some(program) => {
+            let (key, end) = from_program(luks, program, device, 0)?;
+            programs::expect_success(program, end).map(|()| key)?
+        }
+        None => from_file(luks, sources, luks.key_file.as_deref().unwrap_or_default())?,
+    };
+    if key.trim_ascii().is_empty() {
+        return Err(error!(Invalid, "its key is empty").advice("check the keyscript or the key file"));
+    }
+    Ok(key)
+}
+
+fn from_file(luks: &Luks, sources: &KeySources, path: &str) -> Result<Secret> {
+    let in_root = sources.key_file.as_ref().map(|place| [stage::directory(place.base), &place.path].concat());
+    key_file::read(luks, path, File::open(in_root.as_deref().unwrap_or(path)))
+}
+
 /// As Debian runs a keyscript: the key field is its argument, and all that it prints is the key,
 /// whatever it exits with.
-fn from_program(luks: &Luks, program: &str, device: &str, tried: u32) -> Result<Secret> {
-    let arguments = [program, luks.key_file.as_deref().unwrap_or("none")];
+fn from_program(luks: &Luks, program: &Tool, device: &str, tried: u32) -> Result<(Secret, End)> {
+    let argument = luks.key_file.as_deref().unwrap_or("none");
     let variables = luks.keyscript_variables(device, tried);
     let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(KEYSCRIPT_LIMIT);
     let mut key = Secret::new(Vec::with_capacity(MAX_KEYSCRIPT_OUTPUT + 1));
-    let ended = programs::run(&arguments, &variables, Some(limit), Streams::Captured(&mut key))
-        .context(format_args!("cannot run the keyscript {program}"));
-    match ended.map_err(|error| error.advice("pack it with --add-program; it may print 64 KiB at most"))? {
-        End::Exited(0) => Ok(key),
-        end @ End::Exited(_) if !key.is_empty() => {
-            log::warn!("the keyscript {program} {end}; trying what it printed");
-            Ok(key)
-        }
-        End::TimedOut => Err(error!(System, "the keyscript {program} gave no key within {limit} s")
+    let ended = programs::run(program, &[argument], &variables, Some(limit), Streams::Captured(&mut key));
+    match ended.map_err(|error| error.seen("it is the keyscript, and may print 64 KiB at most"))? {
+        end @ End::Exited(code) if code == 0 || !key.is_empty() => Ok((key, end)),
+        End::TimedOut => Err(error!(System, "the keyscript {} gave no key within {limit} s", program.path)
             .advice("check the device that it talks to, or raise timeout= in crypttab")),
-        end => Err(error!(System, "the keyscript {program} {end}")
+        end => Err(error!(System, "the keyscript {} {end}", program.path)
             .advice("its own message, before this one, may say why")),
     }
 }

@@ -22,7 +22,29 @@ pub struct Mapper {
 
 impl Mapper {
     pub fn map(&mut self, mapping: &Mapping) -> Result<()> {
-        let (name, (major, minor)) = (&mapping.name, create(mapping)?);
+        self.announce(mapping, create(mapping)?)
+    }
+
+    /// For one that another program has made, with a node in place of udev's link.
+    #[cfg(feature = "luks")]
+    pub fn adopt(&mut self, name: &str) -> Result<()> {
+        let number = crate::sys::block::number_of(&mapper_path(name)).ok_or_else(|| {
+            error!(System, "there is no {}", mapper_path(name)).advice("the root needs a directory /dev")
+        })?;
+        let (name, uuid, segments) = (name.into(), String::new(), Vec::new());
+        self.announce(
+            &Mapping { name, alias: None, uuid, read_only: false, target: "crypt", segments },
+            number,
+        )
+    }
+
+    #[cfg(feature = "luks")]
+    pub fn is_adopted(&self, name: &str) -> bool {
+        self.mappings.iter().any(|mapping| mapping.name == name && mapping.segments.is_empty())
+    }
+
+    fn announce(&mut self, mapping: &Mapping, (major, minor): (u32, u32)) -> Result<()> {
+        let name = &mapping.name;
         self.mappings.push(mapping.clone());
         let _ = OURS.lock().map(|mut ours| ours.push(name.clone()));
         let target = format!("../dm-{minor}");

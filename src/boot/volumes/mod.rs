@@ -4,9 +4,14 @@ pub mod block;
 pub mod checker;
 pub mod date;
 pub mod emmc;
+#[cfg(feature = "luks")]
+pub mod encrypt;
 pub mod growth;
 #[cfg(feature = "luks")]
 mod key;
+pub mod maker;
 pub mod mapper;
+#[cfg(feature = "luks")]
+pub mod token;
 #[cfg(feature = "luks")]
 pub mod unlock;

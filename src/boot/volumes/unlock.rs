@@ -4,24 +4,36 @@ use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
 
-use super::key;
 use super::mapper::{self, Mapper};
+use super::{key, token};
 use crate::boot::process::supervisor;
 use crate::error::{Context, Result};
 use crate::format::luks::{Keyslot, SECTOR, Secret};
-use crate::format::reader::Reader;
-use crate::plan::{Mapping, Unlock, mapper_path};
-use crate::sys::block;
+use crate::plan::{Mapping, Unlock};
 use crate::sys::keyring::Key;
 
 /// Seconds for one keyslot. cryptsetup aims at two, but on the machine that made the volume.
-const KDF_LIMIT: u32 = 600;
+pub const KDF_LIMIT: u32 = 600;
 /// Suits direct reads, and a disk of any sector size.
 const ALIGNMENT: usize = 4096;
 
+/// By its token if it has one, and otherwise by a passphrase, which may be a recovery key.
 pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
+    let name = &unlock.luks.name;
+    match unlock.attacher().map(|attacher| token::attach(attacher?, unlock)) {
+        None => open_by_passphrase(unlock, mapper),
+        Some(Ok(())) => mapper.adopt(name),
+        Some(Err(refusal)) if unlock.header.takes_passphrase() => {
+            log::error!("{name}: {}; trying its other keys", refusal.cause());
+            open_by_passphrase(unlock, mapper).map_err(|error| refusal.seen(error.cause()))
+        }
+        Some(Err(refusal)) => Err(refusal),
+    }
+}
+
+fn open_by_passphrase(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
     let Unlock { luks, header, device, .. } = unlock;
-    let volume_key = key::with_each_passphrase(luks, device, &|passphrase| {
+    let volume_key = key::with_each_passphrase(unlock, &|passphrase| {
         supervisor::allow(KDF_LIMIT);
         header.unlock(passphrase, free_memory_kib(), &mut |keyslot, area_key| {
             supervisor::allow(KDF_LIMIT);
@@ -58,11 +70,6 @@ pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
     })
 }
 
-/// The plain bytes of a volume that is open.
-pub fn read(name: &str) -> Result<Reader> {
-    block::open(&mapper_path(name)).and_then(Reader::of_file).context(format_args!("cannot open {name}"))
-}
-
 fn add_key(name: &str, secret: &[u8]) -> Result<Key> {
     let added = Key::add(name, secret).context("cannot give the key to the kernel");
     added.map_err(|error| error.advice("build the kernel with CONFIG_KEYS"))
@@ -96,7 +103,7 @@ fn decrypt_area(unlock: &Unlock, keyslot: &Keyslot, area_key: &Secret) -> Result
     })
 }
 
-fn free_memory_kib() -> u64 {
+pub fn free_memory_kib() -> u64 {
     let info = crate::sys::attribute("/proc/meminfo");
     let available = info
         .lines()

@@ -2,6 +2,7 @@
 
 mod image;
 mod initramfs_tools;
+mod keys;
 mod module_sets;
 mod modules;
 mod needs;
@@ -9,6 +10,7 @@ mod programs;
 mod rootfs;
 mod scripts;
 mod shell;
+mod tokens;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -25,7 +27,7 @@ use programs::Libraries;
 
 const EXAMPLES: &str = "\
 Examples:
-  Take the modules, slot map, crypttab and checker from the target's root:
+  Take the modules, slot map and crypttab from the target's root:
     slotctl build -o initramfs.img --rootfs rootfs/
 
   Pack only what one board needs:
@@ -70,7 +72,7 @@ pub struct Args {
     #[arg(long = "add-program", value_name = "SRC")]
     programs: Vec<String>,
 
-    /// The target's root: the source of modules, slot.map, crypttab, the checker and programs
+    /// The target's root: the source of modules, slot.map, crypttab and programs
     #[arg(long, value_name = "DIR")]
     rootfs: Option<PathBuf>,
 

@@ -1,6 +1,7 @@
 //! Which modules an image gets without their being named. Whatever a kernel lacks is passed over.
 
 use crate::format::modules::{cipher_aliases, same_name};
+use crate::settings::Token;
 
 /// The word for [`DEFAULT`] in `--module`.
 pub const DEFAULT_NAME: &str = "default";
@@ -27,6 +28,15 @@ pub const DEFAULT: &[&str] = &[
 
 /// Join the default set where someone may have to type.
 pub const KEYBOARDS: &str = "usbhid hid-generic atkbd i8042";
+
+/// Join any set where crypttab has a key in such hardware. efivarfs tells of a measured UKI.
+pub fn for_token(token: Token) -> &'static str {
+    match token {
+        Token::Tpm2 => "tpm_tis tpm_crb tpm_tis_spi tpm_tis_i2c tpm_ftpm_tee optee efivarfs",
+        Token::Fido2 => "usbhid hid-generic",
+        Token::Pkcs11 => "",
+    }
+}
 
 const CIPHERS: [&str; 3] = ["aes-xts-plain64", "xchacha12,aes-adiantum-plain64", "aes-cbc-essiv:sha256"];
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use super::image::{Image, utf8};
-use super::{module_sets, rootfs};
+use super::{module_sets, rootfs, tokens};
 use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::compression::Compression;
 use crate::ctl::archive::{Entry, MAX_SIZE, read_bounded};
@@ -67,6 +67,8 @@ pub fn add(
         let groups = module_sets::DEFAULT.iter().chain(keyboards);
         chosen.extend(kernel.select(&index, groups.flat_map(|group| group.split(' '))));
     }
+    let for_tokens = tokens::in_use(image, settings).into_iter().map(module_sets::for_token);
+    chosen.extend(kernel.select(&index, for_tokens.flat_map(str::split_whitespace)));
     for (module, command) in directives(&settings.modules.rules, "install ") {
         if chosen.iter().any(|&id| same_name(index.name(id), module)) {
             output::warn(

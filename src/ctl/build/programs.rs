@@ -16,7 +16,7 @@ use crate::error::{Context, Error, Result};
 use crate::files::{Directory, Files, Node};
 use crate::format::modules::matches;
 use crate::format::text;
-use crate::plan::PROGRAM_DIRECTORIES;
+use crate::plan::tools::find_program;
 
 /// The kernel's limit on scripts that run scripts; ample for includes in ld.so.conf too.
 const MAX_NESTING: usize = 5;
@@ -37,15 +37,8 @@ pub fn find(root: &Directory, asked: &str) -> Result<String> {
     })
 }
 
-pub fn first_on_path(files: &dyn Files, names: &[&str]) -> Option<String> {
-    names.iter().find_map(|name| on_path(files, name))
-}
-
 fn on_path(files: &dyn Files, name: &str) -> Option<String> {
-    PROGRAM_DIRECTORIES
-        .iter()
-        .map(|directory| format!("{directory}/{name}"))
-        .find(|path| files.is_program(path))
+    find_program(files, &[name])
 }
 
 /// What a `#!` line has `env` look for.
@@ -100,6 +93,25 @@ fn add_nested(image: &mut Image, root: &Directory, path: &str, depth: usize) -> 
     add_with_links(image, root, path).map(drop)
 }
 
+/// Packs the libraries that the program at `path` opens as it runs, as far as `root` has them.
+pub fn add_opened(image: &mut Image, root: &Directory, path: &str, libraries: Vec<String>) -> Result<()> {
+    let real = (root as &dyn Files).canonical(path)?;
+    let contents = read_bounded(&root.locate(&real))?;
+    let (name, origin) = (path.into(), parent(&real).into());
+    add_libraries(image, root, Object { name, origin, contents, opened: libraries, ..Object::default() })
+}
+
+/// False only if the loader of the program at `path` is sure not to find it.
+pub fn has_library(root: &Directory, path: &str, name: &str) -> bool {
+    let files: &dyn Files = root;
+    let search = || {
+        let contents = read_bounded(&root.locate(&files.canonical(path).ok()?)).ok()?;
+        let loader = elf::parse(&contents).ok()?.interpreter?;
+        Some(Loader::new(root, loader, &files.canonical(loader).ok()?).ok()?.search)
+    };
+    search().is_none_or(|search| search.iter().any(|directory| is_file(root, &format!("{directory}/{name}"))))
+}
+
 #[derive(PartialEq, Eq)]
 pub enum Libraries {
     Packed,
@@ -118,7 +130,7 @@ pub fn add_libraries_for(image: &mut Image, root: &Directory, source: &Path) -> 
     let real = source.canonicalize().context(format_args!("cannot find {}", source.display()))?;
     let origin = parent(utf8(real.as_os_str(), source)?).into();
     let program =
-        Object { name: source.display().to_string(), origin, contents, moved: true, rpath: Vec::new() };
+        Object { name: source.display().to_string(), origin, contents, moved: true, ..Object::default() };
     add_libraries(image, root, program).map(|()| Libraries::Packed)
 }
 
@@ -133,6 +145,8 @@ struct Object {
     moved: bool,
     /// The `DT_RPATH` directories of those that led here.
     rpath: Vec<String>,
+    /// What it may give to `dlopen`.
+    opened: Vec<String>,
 }
 
 /// Finds libraries as the loader does: breadth first, and each name once.
@@ -148,11 +162,17 @@ fn add_libraries(image: &mut Image, root: &Directory, program: Object) -> Result
         let parsed = elf::parse(&object.contents).map_err(|error| error.about(&object.name))?;
         let rpath = [object.expand(&parsed.rpaths), object.rpath.clone()].concat();
         let own = if parsed.runpaths.is_empty() { rpath.clone() } else { object.expand(&parsed.runpaths) };
-        for &name in parsed.libraries.iter().filter(|name| !loader.provides(name)) {
+        let names = parsed.libraries.iter().copied().chain(object.opened.iter().map(String::as_str));
+        for name in names.filter(|name| !loader.provides(name)) {
             if !loaded.contains_key(name) {
                 let (path, contents) =
-                    find_library(root, image.architecture, name, own.iter().chain(&loader.search))?
-                        .ok_or_else(|| lacking_library(&object, name, root))?;
+                    match find_library(root, image.architecture, name, own.iter().chain(&loader.search))? {
+                        Some(found) => found,
+                        None if parsed.libraries.contains(&name) => {
+                            return Err(lacking_library(&object, name, root));
+                        }
+                        None => continue,
+                    };
                 let real = add_with_links(image, root, &path)?;
                 // The image has no ld.so.cache, so the loader looks only where it was built to.
                 let origin = parent(&path).to_owned();
@@ -161,7 +181,14 @@ fn add_libraries(image: &mut Image, root: &Directory, program: Object) -> Result
                     image.link(&format!("{}/{name}", loader.home), &real)?;
                 }
                 loaded.insert(name.to_owned(), real);
-                pending.push_back(Object { name: path, contents, origin, moved, rpath: rpath.clone() });
+                pending.push_back(Object {
+                    name: path,
+                    contents,
+                    origin,
+                    moved,
+                    rpath: rpath.clone(),
+                    opened: Vec::new(),
+                });
             }
         }
         check_versions(image, &object, &parsed, &loaded)?;
@@ -293,6 +320,6 @@ pub fn is_file(files: &dyn Files, path: &str) -> bool {
     matches!(files.follow(path), Ok(Some(Node::File { .. })))
 }
 
-fn parent(path: &str) -> &str {
+pub fn parent(path: &str) -> &str {
     path.rsplit_once('/').map_or("", |(parent, _)| parent)
 }

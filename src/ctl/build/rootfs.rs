@@ -9,8 +9,10 @@ use crate::ctl::archive::Entry;
 use crate::ctl::output;
 use crate::error::{Context, Result};
 use crate::files::{Directory, Files};
-use crate::format::modprobe;
-use crate::settings::{CRYPTTAB, MODPROBE_RULES, SLOT_MAP};
+use crate::format::{fstab, modprobe};
+use crate::layout::upkeep::program_names;
+use crate::plan::tools::find_program;
+use crate::settings::{CRYPTTAB, Layout, MODPROBE_RULES, SLOT_MAP, Settings};
 
 /// What the init reads from the initramfs, where a root keeps it too.
 const FILES: [&str; 4] =
@@ -19,9 +21,6 @@ const FILES: [&str; 4] =
 /// In the order of modprobe's own search.
 const MODPROBE_DIRECTORIES: [&str; 4] =
     ["/etc/modprobe.d", "/usr/local/lib/modprobe.d", "/usr/lib/modprobe.d", "/lib/modprobe.d"];
-
-/// The data partition's checker, under the names that the init tries.
-const CHECKERS: [&str; 2] = ["fsck.ext4", "e2fsck"];
 
 pub fn open(path: &Path) -> Result<Directory> {
     if !path.is_dir() {
@@ -34,8 +33,28 @@ pub fn open(path: &Path) -> Result<Directory> {
 /// Packs what every image takes from a root. Here, as below, what the image has already stays.
 pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
     FILES.iter().try_for_each(|path| add_file(image, root, path))?;
-    add_modprobe_rules(image, root)?;
-    add_first_program(image, root, &CHECKERS)
+    add_modprobe_rules(image, root)
+}
+
+/// A root that is mounted writable is checked before its own programs can run.
+pub fn add_checker(image: &mut Image, root: &Directory, settings: &Settings) -> Result<()> {
+    let files: &dyn Files = root;
+    let fstab = files.read("/etc/fstab").ok().flatten().unwrap_or_default();
+    let own =
+        String::from_utf8_lossy(&fstab).lines().filter_map(fstab::Entry::parse).find(|it| it.target == "/");
+    let is_written = |own: &fstab::Entry| !own.has_option("ro") && !own.source.contains("/by-slot/");
+    let may_be_written = match settings.layout {
+        _ if settings.verity.is_wanted() || settings.root.volatile.is_some() => false,
+        Some(layout) => matches!(layout, Layout::Plain | Layout::Ostree),
+        None => {
+            settings.root.writable || own.as_ref().is_some_and(is_written) || files.is_directory("/ostree")
+        }
+    };
+    let named = settings.root.types.iter().chain(own.iter().map(|own| &own.fstype));
+    let fstype =
+        named.map(String::as_str).find(|it| !matches!(*it, "" | "auto" | "ext2" | "ext3")).unwrap_or("ext4");
+    let [first, second] = program_names("fsck", fstype);
+    if may_be_written { add_first_program(image, root, &[&first, &second]) } else { Ok(()) }
 }
 
 /// Packs them all in one directory, without their comments. The first file of a name hides the others.
@@ -73,7 +92,7 @@ pub fn add_file(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
 
 /// Packs the first of `names` that the root has.
 pub fn add_first_program(image: &mut Image, root: &Directory, names: &[&str]) -> Result<()> {
-    match (programs::first_on_path(&image.archive, names), programs::first_on_path(root, names)) {
+    match (find_program(&image.archive, names), find_program(root, names)) {
         (None, Some(program)) => programs::add(image, root, &program),
         _ => Ok(()),
     }

@@ -30,6 +30,7 @@ impl Contents {
     fn assumed(&self, path: &str) -> Option<Node> {
         match path {
             _ if path == self.init => Some(Node::File { executable: true }),
+            _ if path.starts_with("/sbin/") => Some(Node::File { executable: true }),
             "/etc/machine-id" => Some(Node::File { executable: false }),
             "/etc/selinux/config" | "/ostree/repo/config" => None,
             _ if is_within(path, "/usr/share/factory") => None,

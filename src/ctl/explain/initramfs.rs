@@ -7,7 +7,8 @@ use crate::ctl::input;
 use crate::error::{Error, Result};
 use crate::files::{Files, Node};
 use crate::format::text;
-use crate::settings::{CONFIG, Settings};
+use crate::settings::{CONFIG, Luks, Settings};
+use crate::volume::vault::{ATTACHER, Vault};
 
 /// Those that an init may be built without.
 const FEATURES: [&str; 6] = ["luks", "lvm", "ostree", "ghaf", "seal", "ubi"];
@@ -28,10 +29,6 @@ impl Initramfs {
         if let Some(config) = &args.config {
             added.add(CONFIG, Entry::file(0o644, input::parse(config, |bytes| Ok(bytes.to_vec()))?))?;
         }
-        if packed.is_none() {
-            // `slotctl build` packs it for a config with `format = yes`, and only that looks for it.
-            added.add("/sbin/mkfs.ext4", Entry::file(0o755, Vec::new()))?;
-        }
 
         let build = packed.as_ref().and_then(|archive| InitBuild::of(archive.data("/init")?));
         let lacks = |feature: &&str| build.as_ref().is_some_and(|build| !build.features.contains(feature));
@@ -44,6 +41,17 @@ impl Initramfs {
             }),
         };
         Ok(Self { packed, added, lacking_features, unchecked })
+    }
+
+    /// Without `--initramfs`, takes it to have what `slotctl build` would pack for the volumes.
+    pub fn assume_keys(&mut self, settings: &Settings) {
+        let is_packed = |luks: &&Luks| self.packed.is_none() && !Vault::new(settings).holds_only_data(luks);
+        for luks in Vec::from_iter(settings.luks.iter().filter(is_packed)) {
+            let attacher = luks.has_token().then(|| format!("/sbin/{ATTACHER}"));
+            for path in luks.keyscript.iter().chain(&luks.key_file).chain(&attacher) {
+                let _ = self.added.add(path, Entry::file(0o755, Vec::new()));
+            }
+        }
     }
 
     /// The init's, as Rust names it.

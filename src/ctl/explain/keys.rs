@@ -1,23 +1,25 @@
 //! Looking inside a LUKS volume, with the key that the boot would have or the one that stands in.
 
+use std::fs::File;
 use std::io::{self, Cursor};
+use std::path::Path;
 
 use rustix::io::Errno;
 
 use crate::ctl::archive::Archive;
 use crate::ctl::xts;
 use crate::error::{Kind, Result};
+use crate::files::Directory;
 use crate::format::luks::Secret;
 use crate::format::reader::Reader;
-use crate::plan::{Unlock, is_within};
+use crate::plan::tools::appears_at_boot;
+use crate::plan::{KeySources, Unlock};
 use crate::settings::Luks;
 use crate::volume::key_file;
 
-/// A key in one of these is on a device, or appears at boot.
-const FILLED_AT_BOOT: [&str; 4] = ["/dev", "/proc", "/run", "/sys"];
-
 pub struct Keys<'a> {
     pub initramfs: Option<&'a Archive>,
+    pub rootfs: Option<&'a Path>,
     /// From `--key-file`.
     pub stand_in: Option<Secret>,
 }
@@ -30,12 +32,32 @@ pub enum Inside {
 
 impl Keys<'_> {
     /// An error is one that the boot would have.
-    pub fn open(&self, Unlock { luks, header, .. }: &Unlock, volume: &Reader) -> Result<Inside> {
+    pub fn open(&self, unlock: &Unlock, volume: &Reader) -> Result<Inside> {
+        let by_passphrase = || self.open_by_passphrase(unlock, volume);
+        match unlock.attacher() {
+            None => by_passphrase(),
+            Some(Err(refusal)) if unlock.header.takes_passphrase() => {
+                log::warn!("{}: {}; trying its other keys", unlock.luks.name, refusal.cause());
+                by_passphrase().map_err(|error| refusal.seen(error.cause()))
+            }
+            Some(Err(refusal)) => Err(refusal),
+            Some(Ok(_)) => Ok(match by_passphrase() {
+                Ok(Inside::Plain(plain)) => Inside::Plain(plain),
+                _ => Inside::Unknown("its key is in hardware, so pass a recovery key as --key-file".into()),
+            }),
+        }
+    }
+
+    fn open_by_passphrase(
+        &self,
+        Unlock { luks, header, sources, .. }: &Unlock,
+        volume: &Reader,
+    ) -> Result<Inside> {
         if let Some(Ok(plain)) = luks.try_empty.then(|| xts::open(header, volume, b"")) {
             return Ok(Inside::Plain(plain));
         }
         let source = luks.keyscript.as_deref().or(luks.key_file.as_deref()).unwrap_or("the console");
-        let key = self.key(luks)?;
+        let key = self.key(luks, sources)?;
         let mut ciphers = header.keyslots.iter().map(|it| &it.area.cipher).chain([&header.segment.cipher]);
         let foreign = ciphers.find(|cipher| *cipher != xts::CIPHER);
         match (key.map(|key| xts::open(header, volume, &key)), foreign) {
@@ -51,16 +73,20 @@ impl Keys<'_> {
         }
     }
 
-    fn key(&self, luks: &Luks) -> Result<Option<Secret>> {
+    fn key(&self, luks: &Luks, sources: &KeySources) -> Result<Option<Secret>> {
         let stand_in = self.stand_in.as_deref().map(Vec::as_slice);
         match (&luks.keyscript, &luks.key_file) {
             (Some(_), _) => Ok(self.stand_in.clone()),
             (None, Some(path)) => {
-                let appears_later = FILLED_AT_BOOT.iter().any(|directory| is_within(path, directory));
-                let file = match self.initramfs.filter(|_| !appears_later) {
-                    Some(archive) => Some(archive.data(path).ok_or(io::Error::from(Errno::NOENT))),
-                    None => stand_in.map(Ok),
-                };
+                if let (Some(place), Some(top)) = (&sources.key_file, self.rootfs) {
+                    return key_file::read(luks, path, File::open(Directory(top.into()).locate(&place.path)))
+                        .map(Some);
+                }
+                let file =
+                    match self.initramfs.filter(|_| !appears_at_boot(path) && sources.key_file.is_none()) {
+                        Some(archive) => Some(archive.data(path).ok_or(io::Error::from(Errno::NOENT))),
+                        None => stand_in.map(Ok),
+                    };
                 file.map(|file| key_file::read(luks, path, file.map(Cursor::new))).transpose()
             }
             // The key that ends a typed line is no part of the passphrase.

@@ -11,8 +11,8 @@ use super::mounts::Mounts;
 use crate::error::{Error, Result};
 use crate::files::Files;
 use crate::format::luks::Secret;
-use crate::format::reader::Reader;
-use crate::plan::{Action, Base, Step, Unlock};
+use crate::format::reader::{Reader, Source};
+use crate::plan::{Action, Base, Step, Tool, Unlock};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage, is_on_ubi};
 use crate::volume::BlockDevice;
@@ -55,14 +55,14 @@ impl<'a> Images<'a> {
         disks: Vec<BlockDevice>,
         settings: &'a Settings,
         initramfs: &'a Initramfs,
-        rootfs: Option<&Path>,
+        rootfs: Option<&'a Path>,
         stand_in: Option<Secret>,
     ) -> Self {
         Self {
             settings,
             initramfs,
             rootfs: rootfs.map(|top| if settings.root.is_usr { top.join("usr") } else { top.into() }),
-            keys: Keys { initramfs: initramfs.packed.as_ref(), stand_in },
+            keys: Keys { initramfs: initramfs.packed.as_ref(), rootfs, stand_in },
             unannounced: disks,
             drivers: Drivers::of(initramfs.packed.as_ref(), &settings.modules),
             mounts: Mounts::new(),
@@ -85,6 +85,11 @@ impl<'a> Images<'a> {
                 self.doubt(&format!("that {disk} is an eMMC that can protect its table"))
             }
             Action::Check { program, device, .. } => self.doubt(&format!("what {program} finds on {device}")),
+            Action::AwaitToken(luks) => {
+                self.doubt(&format!("that the hardware gives the key of {}", luks.name))
+            }
+            Action::Format { program, .. } | Action::Resize { program, .. } => self.expect_in_root(program),
+            Action::Encrypt(work) => self.expect_in_root(&work.cryptsetup),
             _ if self.rootfs.is_none() && needs_image_files(action) => {
                 self.mark(|step| step.is_checked = false)
             }
@@ -92,6 +97,12 @@ impl<'a> Images<'a> {
         }
         self.mounts.apply(action);
         Ok(())
+    }
+
+    fn expect_in_root(&mut self, program: &Tool) {
+        if program.tree.is_some() && self.rootfs.is_none() {
+            self.doubt(&format!("that the root has {}", program.path.trim_start_matches("/sbin/")));
+        }
     }
 
     fn mark(&mut self, change: impl FnOnce(&mut Taken)) {
@@ -125,6 +136,15 @@ impl<'a> Images<'a> {
                 .find(|path| path.starts_with("/dev/dm-") && missing.cause().contains(path));
             path.filter(|_| !self.settings.luks.is_empty()).map(|path| format!("which mapping is {path}"))
         }
+    }
+}
+
+struct Zeros;
+
+impl Source for Zeros {
+    fn fill(&self, _: u64, buffer: &mut [u8]) -> std::io::Result<()> {
+        buffer.fill(0);
+        Ok(())
     }
 }
 
@@ -182,6 +202,10 @@ impl Machine for Images<'_> {
                 Err(error.about(&format_args!("cannot unlock {name}")))
             }
         }
+    }
+
+    fn read_new_mapping(&mut self, _: &str, size: u64) -> Result<Reader> {
+        Ok(Reader::new(Zeros, size))
     }
 
     fn files(&self, base: Base) -> Rc<dyn Files> {

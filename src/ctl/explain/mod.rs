@@ -93,6 +93,7 @@ impl Args {
             loader_partuuid: self.loader_partuuid.as_deref().map(str::to_ascii_lowercase),
             // For all that we know.
             has_device_tree: true,
+            is_measured: false,
         }
     }
 }

@@ -35,11 +35,12 @@ pub enum End {
 
 /// An error is a fault of the inputs. One of the boot is in the [`End`].
 pub fn run(args: &Args) -> Result<Rehearsal> {
-    let initramfs = Initramfs::load(args)?;
+    let mut initramfs = Initramfs::load(args)?;
     check_inputs(args, &initramfs)?;
     let key =
         args.key_file.as_deref().map(|path| input::parse(path, |key| Ok(key.to_vec().into()))).transpose()?;
     let (settings, settled) = initramfs.settings(args.cmdline.as_bytes());
+    initramfs.assume_keys(&settings);
     let mut machine = Images::new(
         disks::open(args, &settings, initramfs.architecture().as_deref())?,
         &settings,

@@ -18,6 +18,8 @@ pub struct Header {
     pub dm_flags: Vec<&'static str>,
     /// In the order to try. Never empty.
     pub keyslots: Vec<Keyslot>,
+    /// The type of each of systemd's hardware tokens, and a keyslot that only it can open.
+    pub(super) tokens: Vec<(String, u32)>,
     /// What is amiss but does not stop the volume from opening.
     pub warnings: Vec<String>,
     pub(super) digest: KeyDigest,
@@ -38,6 +40,15 @@ pub struct Segment {
 }
 
 impl Header {
+    pub fn has_token(&self, name: &str) -> bool {
+        self.tokens.iter().any(|(own, _)| own == name)
+    }
+
+    /// Whether any keyslot is for a passphrase, a key file or a recovery key.
+    pub fn takes_passphrase(&self) -> bool {
+        self.keyslots.iter().any(|keyslot| self.tokens.iter().all(|(_, number)| *number != keyslot.number))
+    }
+
     /// The volume key, from the first keyslot that `passphrase` opens.
     ///
     /// The error is a `WrongKey` only if some keyslot could be tried.

@@ -37,6 +37,7 @@ pub fn read(volume: &Reader) -> Result<Header> {
     let keyslots = in_use.map(|(number, entry)| (number, keyslot(number, entry))).collect();
 
     Ok(Header {
+        tokens: Vec::new(),
         version: 1,
         uuid: checked_uuid(&header)?,
         label: String::new(),

@@ -60,11 +60,25 @@ pub fn read(volume: &Reader) -> Result<Header> {
         key_size,
         dm_flags: dm_flags(config, &mut warnings)?,
         keyslots,
+        tokens: hardware_tokens(metadata),
         warnings,
         digest: KeyDigest::new(read_pbkdf2(digest)?, base64(digest, "digest")?)?,
         uuid: copy.uuid,
         label: copy.label,
     })
+}
+
+/// A token only helps to find a key, so one that cannot be read is no fault of the volume.
+fn hardware_tokens(metadata: &Value) -> Vec<(String, u32)> {
+    let mut found = Vec::new();
+    for (_, token) in metadata.get("tokens").map(Value::members).unwrap_or_default() {
+        if let Ok(name @ ("systemd-tpm2" | "systemd-fido2" | "systemd-pkcs11")) = token.text("type") {
+            for number in token.texts("keyslots").unwrap_or_default() {
+                found.extend(number.parse().ok().map(|number| (name.into(), number)));
+            }
+        }
+    }
+    found
 }
 
 fn refuse_requirements(config: &Value) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The config, the slot map, crypttab and what they call for.
 
-use super::elf::{AARCH64, plain};
+use super::elf::{AARCH64, Elf, plain};
 use super::*;
 
 const MAP: &str = "a.boot=::2\na.system=::4\nb.boot=::3\nb.system=::5\n";
@@ -26,7 +26,7 @@ fn a_typo_is_reported_in_the_file_that_the_user_edits() {
 }
 
 #[test]
-fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
+fn a_root_gives_its_map_crypttab_and_keyscript_unless_the_user_does() {
     let desk = desk();
     desk.write("root/boot/slot.map", MAP);
     desk.write(
@@ -46,10 +46,7 @@ fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
             "/etc/crypttab",
             "/etc/ostree/prepare-root.conf",
             "/lib/cryptsetup/scripts/otp -> /usr/lib/cryptsetup/scripts/otp",
-            "/sbin/fsck.ext4 -> /usr/sbin/e2fsck",
             "/usr/lib/cryptsetup/scripts/otp",
-            "/usr/sbin/e2fsck",
-            "/usr/sbin/fsck.ext4 -> /usr/sbin/e2fsck",
         ]
     );
     assert_eq!(built.stderr, "");
@@ -59,7 +56,65 @@ fn a_root_gives_its_map_crypttab_keyscript_and_checker_unless_the_user_does() {
     let built = build(&desk, "--rootfs root --add my.map:/boot/slot.map --config my.conf");
     assert_eq!(built.data("/boot/slot.map"), desk.read("my.map"));
     assert_eq!(built.text("/etc/slotinit.conf"), "format = yes\n");
-    assert_eq!(built.text("/sbin/mke2fs"), "/usr/sbin/mke2fs");
+    assert_eq!((built.extras().len(), built.stderr.as_str()), (6, ""));
+}
+
+#[test]
+fn only_a_root_that_may_be_written_gets_its_checker_packed() {
+    let desk = desk();
+    for program in ["e2fsck", "fsck.f2fs"] {
+        desk.write(&format!("root/sbin/{program}"), plain(AARCH64));
+    }
+    for (config, fstab, expected) in [
+        ("", "", None),
+        ("", "/dev/sda2 / ext4 ro 0 1", None),
+        ("", "/dev/disk/by-slot/active/system / ext4 defaults 0 1", None),
+        ("layout = overlay", "/dev/sda2 / ext4 defaults 0 1", None),
+        ("", "/dev/sda2 / ext4 defaults 0 1", Some("/usr/sbin/e2fsck")),
+        ("", "/dev/sda2 / f2fs defaults 0 1", Some("/usr/sbin/fsck.f2fs")),
+        ("cmdline = rw", "", Some("/usr/sbin/e2fsck")),
+        ("layout = plain", "", Some("/usr/sbin/e2fsck")),
+    ] {
+        desk.write("my.conf", config);
+        desk.write("root/etc/fstab", fstab);
+        let extras = build(&desk, "--rootfs root --config my.conf").extras();
+        assert_eq!(
+            extras.iter().map(String::as_str).find(|it| it.starts_with("/usr/")),
+            expected,
+            "{config} {fstab}"
+        );
+    }
+}
+
+#[test]
+fn a_key_in_hardware_packs_systemd_only_for_a_volume_that_may_hold_the_root() {
+    let desk = desk();
+    let program = "root/usr/lib/systemd/systemd-cryptsetup";
+    desk.write("root/etc/crypttab", "data PARTLABEL=persistent none tpm2-device=auto");
+    assert_says(
+        &build(&desk, "--rootfs root").stderr,
+        "data needs systemd-cryptsetup, which is not in the root",
+    );
+
+    let loader = "/lib/ld-linux-aarch64.so.1";
+    desk.write(&format!("root{loader}"), plain(AARCH64));
+    desk.write(program, Elf { machine: AARCH64, interpreter: Some(loader), ..Elf::default() }.bytes());
+    for name in ["esys", "mu", "tcti-device"] {
+        desk.write(&format!("root/lib/libtss2-{name}.so.0"), plain(AARCH64));
+    }
+    desk.write("root/lib/libfido2.so.1", plain(AARCH64));
+    desk.write("my.conf", "format = yes");
+    let built = build(&desk, "--rootfs root --config my.conf");
+    assert_eq!(built.extras(), ["/etc/crypttab", "/etc/slotinit.conf"]);
+    assert_says(&built.stderr, "cannot use a TPM without libtss2-rc.so.0\n");
+    assert_says(&built.stderr, "the root has no systemd-cryptenroll, so format = yes cannot encrypt data");
+    assert_says(&built.stderr, "format = yes, but the root has no mkfs.ext4");
+
+    desk.write("root/etc/crypttab", "os PARTLABEL=os none tpm2-device=auto,x-initrd.attach");
+    let packed = build(&desk, "--rootfs root").extras().join("\n");
+    assert_says(&packed, "/usr/lib/systemd/systemd-cryptsetup");
+    assert_says(&packed, "/usr/lib/libtss2-tcti-device.so.0");
+    assert!(!packed.contains("fido2"), "{packed}");
 }
 
 #[test]
@@ -89,7 +144,7 @@ fn a_root_gives_only_the_keys_that_the_boot_needs() {
     desk.write("root/etc/crypttab", entries.concat());
     desk.write("my.conf", "a.system = mapper:named:1\n");
     let built = build(&desk, "--rootfs root --config my.conf");
-    assert_eq!(built.extras()[2..], ["/keys/marked", "/keys/named", "/keys/userdata_crypt"]);
+    assert_eq!(built.extras()[2..], ["/keys/marked", "/keys/named"]);
     assert_says(&built.stderr, "note: backup is left to the real system, so its key is not packed");
 
     let built = build(&desk, "--rootfs root --add root/keys/backup:/keys/backup");
@@ -120,11 +175,9 @@ fn what_crypttab_names_must_be_packed_and_able_to_run() {
 #[test]
 fn a_setting_that_the_image_cannot_honour_gets_a_warning() {
     let desk = desk();
-    desk.write("my.conf", "format = yes\non_failure = shell\nlayout = ostree\n");
+    desk.write("my.conf", "on_failure = shell\nlayout = ostree\n");
     let said = build(&desk, "--config my.conf").stderr;
-    for expected in
-        ["no mkfs.ext4 is packed", "asks for a shell, but none is packed", "use ostree, but the init"]
-    {
+    for expected in ["asks for a shell, but none is packed", "use ostree, but the init"] {
         assert_says(&said, expected);
     }
 }

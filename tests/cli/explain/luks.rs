@@ -63,7 +63,7 @@ fn data_in_a_foreign_cipher_is_unchecked_and_the_root_is_still_checked() {
     let verdict = json(&desk, WITH_ALL, &format!("{SLOT_A} roothash={hash}"), 0);
     assert_eq!((&verdict["complete"], &verdict["verified"]), (&json!(false), &json!(true)));
     assert_eq!((&verdict["degraded"], &verdict["warnings"]), (&json!([]), &json!([])));
-    assert_eq!(each(&verdict["steps"], "name").last(), Some(&"mount the root"));
+    assert!(each(&verdict["steps"], "name").ends_with(&["mount the root", "unlock userdata_crypt"]));
     assert_says(verdict["unchecked"][0].as_str().unwrap(), "it uses aes-cbc-essiv:sha256");
     let failure = explain(&desk, WITH_ALL, &format!("{SLOT_A} roothash={}", "ab".repeat(32)), 1);
     assert_says(&failure, "wrong root hash");

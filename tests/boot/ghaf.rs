@@ -1,8 +1,6 @@
 //! Ghaf's layout, under OVMF and systemd-boot.
 
-mod release;
-
-use release::{Release, initramfs};
+use rig::ghaf::{Release, initramfs};
 use rig::{Boot, Guest, Image, Tree};
 
 #[track_caller]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rig::{Image, Initramfs, Kernel, Tree, Verity};
+use crate::{Image, Initramfs, Kernel, Tree, Verity};
 
 pub struct Release {
     pub revision: &'static str,
@@ -13,7 +13,7 @@ pub struct Release {
 pub fn initramfs() -> Initramfs {
     let modules = vec!["virtio_pci,virtio_blk,efivarfs,erofs,dm-verity,dm-crypt".into()];
     let mut initramfs = Initramfs { kernel: Kernel::PACKED, modules, ..Initramfs::default() };
-    initramfs.add_file("/etc/slotinit.conf", include_str!("../../../initramfs/ghaf.conf"));
+    initramfs.add_file("/etc/slotinit.conf", include_str!("../../initramfs/ghaf.conf"));
     initramfs
 }
 
@@ -22,7 +22,7 @@ impl Release {
         let modules = Kernel::PACKED.modules();
         let store = Tree::probe()
             .program(Path::new("/sbin/lvm"), "/sbin/lvm")
-            .file("/bin/ota-update", include_str!("ota-update"))
+            .file("/bin/ota-update", include_str!("../ghaf/ota-update"))
             .with(&format!(
                 "for name in fat/fat fat/vfat nls/nls_cp437 nls/nls_ascii; do
                      xz -dc {modules:?}/kernel/fs/$name.ko.xz >lib/${{name#*/}}.ko
@@ -30,7 +30,7 @@ impl Release {
                  mkdir ../tools; mv * ../tools; mv ../tools .
                  mkdir system-{revision}; ln -s /nix/store/tools/sbin/init system-{revision}/init"
             ))
-            .file(&format!("/system-{revision}/prepare-root"), include_str!("prepare-root"))
+            .file(&format!("/system-{revision}/prepare-root"), include_str!("../ghaf/prepare-root"))
             .erofs();
         let verity = store.verity("");
         Self { revision, store, verity }
@@ -77,8 +77,11 @@ impl Release {
 
     /// Adds the files that `ota-update` installs.
     pub fn add_to(&self, updates: Tree) -> Tree {
-        let uki = initramfs().uki(self.revision, &self.cmdline());
-        let files = [("root", &self.store), ("verity", &self.verity.tree), ("uki", &uki)];
+        self.add_with(&initramfs().uki(self.revision, &self.cmdline()), updates)
+    }
+
+    pub fn add_with(&self, uki: &Image, updates: Tree) -> Tree {
+        let files = [("root", &self.store), ("verity", &self.verity.tree), ("uki", uki)];
         files
             .iter()
             .fold(updates, |tree, (name, image)| tree.copy(&image.path(), &format!("{}/{name}", self.name())))

@@ -98,6 +98,8 @@ seed_ctl() {
     cc -c c.c -o module
     cc -shared -fPIC -s -nostartfiles -Wl,-z,noseparate-code,-z,norelro,--default-symver c.c -o library
     rm c.c
+    echo '/dts-v1/; / { c: c { compatible = "c"; #clock-cells = <1>; #interrupt-cells = <1>; };
+        mmc { a-name-that-is-longer-than-the-standard-allows; clocks = <&c 1>; interrupt-map = <&c 1>; }; };' | dtc -q -O dtb -o tree
     printf 'MZ%58s\x40\0\0\0PE\0\0..\1\0%12s\0\0...cmdline\4\0\0\0....\4\0\0\0\0\0\0\0%16s' '' '' '' >uki
     printf '#!/bin/sh -e\nslotinit-build: 1.0 features=luks,lvm' >script
     printf '[all]\ntryboot_a_b=1\nboot_partition=2\n[tryboot]\nboot_partition=3\n' >autoboot

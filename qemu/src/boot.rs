@@ -170,7 +170,7 @@ impl Boot {
         let initramfs = files.first().filter(|_| self.is_foreseeable);
         let forecast =
             initramfs.map(|initramfs| Forecast::new(&self.drives, &self.cmdline, initramfs, self.pi));
-        (Vm::start(qemu, self.initramfs.kernel.arch(), self.drives, files), forecast)
+        (Vm::start(qemu, Some(self.initramfs.kernel.arch().probe_port()), self.drives, files), forecast)
     }
 
     /// QEMU's command, and the files that must last while it runs. The first is the initramfs, if any.

@@ -85,7 +85,20 @@ pub fn programs(arch: Arch, names: &[&str]) -> PathBuf {
 }
 
 pub fn busybox(arch: Arch) -> PathBuf {
-    packages(arch, &["busybox-static"]).join("bin/busybox")
+    let files = packages(arch, &["busybox-static"]);
+    files.join(if files.join("bin").exists() { "bin/busybox" } else { "usr/bin/busybox" })
+}
+
+/// The QEMU of Debian 13's backports, which has more boards and an eMMC. It runs on its own libraries.
+pub fn newest_qemu(system: &str) -> Command {
+    let names = ["qemu-system-arm", "qemu-system-riscv", "qemu-system-data", "opensbi"];
+    let recipe = [&["--suite", "trixie-backports", "programs", Arch::host().name()], &names[..]].concat();
+    let usr = Path::new(&script("fetch", &recipe)).join("usr");
+    let libraries = usr.join(format!("lib/{}-linux-gnu", Arch::host().name()));
+    let mut qemu = Command::new(output(&mut shell(&format!("ls {libraries:?}/ld-linux*"))));
+    qemu.arg("--library-path").arg(libraries).arg(usr.join(format!("bin/qemu-system-{system}")));
+    qemu.arg("-L").arg(usr.join("share/qemu"));
+    qemu
 }
 
 /// A tar file of Debian 12 with these packages.

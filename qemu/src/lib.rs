@@ -1,6 +1,7 @@
 //! Makes disks with the real tools and boots them in QEMU. Whatever goes wrong is a panic that
 //! says why, with the guest's console.
 
+mod board;
 mod boot;
 mod debian;
 mod drive;
@@ -24,6 +25,7 @@ mod tree;
 mod vm;
 mod write_log;
 
+pub use board::Board;
 pub use boot::Boot;
 pub use drive::{Bus, Drive};
 pub use guest::{Guest, Mapping, Mount};

@@ -8,6 +8,9 @@ use crate::{Image, host};
 pub enum Arch {
     X86_64,
     Aarch64,
+    /// These two have no probe, and boot only as a [`Board`](crate::Board).
+    Armv7,
+    Riscv64,
 }
 
 /// Debian's own builds, in which nearly every driver is a module.
@@ -17,6 +20,8 @@ pub enum Kernel {
     Recent,
     Linux6_1,
     Aarch64,
+    Armv7,
+    Riscv64,
 }
 
 fn wants_newest() -> bool {
@@ -31,7 +36,12 @@ impl Default for Kernel {
 
 impl Kernel {
     pub fn arch(self) -> Arch {
-        if self == Self::Aarch64 { Arch::Aarch64 } else { Arch::X86_64 }
+        match self {
+            Self::Recent | Self::Linux6_1 => Arch::X86_64,
+            Self::Aarch64 => Arch::Aarch64,
+            Self::Armv7 => Arch::Armv7,
+            Self::Riscv64 => Arch::Riscv64,
+        }
     }
 
     /// For `scripts/fetch`.
@@ -43,7 +53,15 @@ impl Kernel {
             Self::Recent => &["kernel", "x86_64", "linux-image-6.12-amd64"],
             Self::Linux6_1 => &["kernel", "x86_64", "linux-image-amd64"],
             Self::Aarch64 => &["kernel", "aarch64", "linux-image-6.12-arm64"],
+            Self::Armv7 => &["kernel", "armv7", "linux-image-6.12-armmp"],
+            Self::Riscv64 => &["kernel", "riscv64", "linux-image-riscv64"],
         }
+    }
+
+    /// The directory of its boards' device trees.
+    pub fn device_trees(self) -> std::path::PathBuf {
+        host::kernel(self)
+            .join(format!("usr/lib/linux-image-{}", self.modules().file_name().unwrap().display()))
     }
 
     /// `.../lib/modules/<release>`.
@@ -69,6 +87,8 @@ impl Arch {
         match self {
             Self::X86_64 => "x86_64",
             Self::Aarch64 => "aarch64",
+            Self::Armv7 => "armv7",
+            Self::Riscv64 => "riscv64",
         }
     }
 
@@ -91,7 +111,7 @@ impl Arch {
         qemu.args(["-chardev", "stdio,id=console,signal=off", "-serial", "chardev:console"]);
         qemu.args(match self {
             Self::X86_64 => ["-M", "q35,sata=off,smbus=off,i8042=off", "-cpu", "qemu64,+rdrand"],
-            Self::Aarch64 => ["-M", "virt", "-cpu", "cortex-a72"],
+            _ => ["-M", "virt", "-cpu", "cortex-a72"],
         });
         qemu
     }
@@ -106,7 +126,7 @@ impl Arch {
     pub(crate) fn probe_port(self) -> &'static str {
         match self {
             Self::X86_64 => "isa-serial,index=1,chardev=probe",
-            Self::Aarch64 => "pci-serial,chardev=probe",
+            _ => "pci-serial,chardev=probe",
         }
     }
 }

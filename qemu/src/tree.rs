@@ -24,11 +24,15 @@ impl Tree {
     }
 
     pub fn probe_for(arch: Arch) -> Self {
+        Self::busybox(arch).copy(&host::program("probe", arch), "/sbin/init")
+    }
+
+    /// The same with no init.
+    pub fn busybox(arch: Arch) -> Self {
         let skeleton = "mkdir -p dev proc sys run tmp home persistent data var/log
             printf '' >etc/machine-id
             ln -s busybox bin/sh";
         Self::empty()
-            .copy(&host::program("probe", arch), "/sbin/init")
             .copy(&host::busybox(arch), "/bin/busybox")
             .file("/etc/group", "root:x:0:\nsystemd-journal:x:999:\n")
             .with(skeleton)

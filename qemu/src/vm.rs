@@ -10,7 +10,7 @@ use std::{fmt, thread};
 
 use tempfile::TempDir;
 
-use crate::{Arch, Drive, Guest, Image, host};
+use crate::{Drive, Guest, Image, host};
 
 /// Only there to end a hang: no test depends on how long anything takes.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -38,12 +38,17 @@ struct Console {
 pub struct Text(pub String);
 
 impl Vm {
-    pub(crate) fn start(mut qemu: Command, arch: Arch, drives: Vec<Drive>, files: Vec<Image>) -> Self {
+    pub(crate) fn start(
+        mut qemu: Command,
+        probe_port: Option<&str>,
+        drives: Vec<Drive>,
+        files: Vec<Image>,
+    ) -> Self {
         let sockets = host::scratch();
         let [probe, monitor] = ["probe", "monitor"].map(|name| sockets.path().join(name));
         let listener = UnixListener::bind(&probe).unwrap();
         qemu.arg("-chardev").arg(format!("socket,id=probe,path={}", probe.display()));
-        qemu.args(["-device", arch.probe_port()]);
+        qemu.args(probe_port.iter().flat_map(|port| ["-device", port]));
         qemu.arg("-monitor").arg(format!("unix:{},server,nowait", monitor.display()));
 
         let (mut output, inlet) = std::io::pipe().unwrap();

@@ -28,7 +28,9 @@ debian_arch() {
     case $1 in
         x86_64) echo amd64 ;;
         aarch64) echo arm64 ;;
-        *) die "unknown architecture $1: choose x86_64 or aarch64" ;;
+        armv7) echo armhf ;;
+        riscv64) echo riscv64 ;;
+        *) die "unknown architecture $1: choose x86_64, aarch64, armv7 or riscv64" ;;
     esac
 }
 
@@ -39,6 +41,8 @@ private_apt() {
     local arch state options
     is_debian_12 || die "kernels and roots come from Debian 12's apt sources: run this in a Debian 12 container"
     arch=$(debian_arch "$1")
+    # Debian 12 has no RISC-V.
+    [[ $1 != riscv64 ]] || local suite=${suite:-trixie}
     state=${cache:?}/apt-$arch${suite:+-$suite}
     options=(-qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Dir::State::status=/dev/null
         -o "APT::Architecture=$arch" -o "APT::Architectures=$arch" -o Debug::NoLocking=1
@@ -48,7 +52,7 @@ private_apt() {
     (
         flock 9
         [[ $(find "$state" -maxdepth 1 -name updated -mmin -60) ]] && exit
-        [[ -z ${suite-} ]] || sources_of_suite "$1" >"$state/sources.list"
+        [[ -z ${suite-} ]] || sources_of_suite >"$state/sources.list"
         apt-get "${options[@]}" update >&2
         touch "$state/updated"
     ) 9>"$state/lock"
@@ -57,14 +61,14 @@ private_apt() {
 
 debian_mirror() {
     # shellcheck disable=SC2016 # apt expands this
-    suite='' private_apt "$1" apt-get indextargets --format '$(REPO_URI)' \
+    suite='' private_apt "$(uname -m)" apt-get indextargets --format '$(REPO_URI)' \
         'Origin: Debian' 'Release: bookworm' 'Created-By: Packages' | sed -n 1p
 }
 
 # Backports need their release beside them.
 sources_of_suite() {
     local mirror name
-    mirror=$(debian_mirror "$1")
+    mirror=$(debian_mirror)
     for name in "${suite%-backports}" "$suite"; do
         echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $name main"
     done | uniq

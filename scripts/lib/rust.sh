@@ -46,15 +46,31 @@ cargo_with_std() {
 # Recipe. musl ARCH: the C library. Nothing unwinds, so a linker script stands in for libunwind.
 musl() {
     packages "$1" musl-dev
-    ln -s "usr/lib/$1-linux-musl" lib
+    ln -s usr/lib/*-linux-musl* lib
     echo 'PROVIDE(_Unwind_Backtrace = abort); PROVIDE(_Unwind_GetIP = abort);' >lib/libunwind.a
 }
 
-linker_for() { if [[ $1 == "$(uname -m)" ]]; then echo cc; else echo "$1-linux-gnu-gcc"; fi; }
+linker_for() {
+    case $1 in
+        "$(uname -m)") echo cc ;;
+        armv7) echo arm-linux-gnueabihf-gcc ;;
+        *) echo "$1-linux-gnu-gcc" ;;
+    esac
+}
+
+# rust_target ARCH gnu|musl
+rust_target() {
+    case $1 in
+        armv7) echo "armv7-unknown-linux-$2eabihf" ;;
+        riscv64) echo "riscv64gc-unknown-linux-$2" ;;
+        *) echo "$1-unknown-linux-$2" ;;
+    esac
+}
 
 # build_small ARCH PROGRAM CARGO-ARG...: the smallest static build that this machine can make.
 build_small() (
-    local arch=$1 program=$2 target=$1-unknown-linux-musl cargo=cargo libc
+    local arch=$1 program=$2 target cargo=cargo libc
+    target=$(rust_target "$arch" musl)
     local flags=(-Ctarget-feature=+crt-static -Crelocation-model=static -Cpasses=loop-vectorize)
     # Unwind tables would be a seventh of the file, and panic messages need no path of this machine.
     flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
@@ -71,7 +87,7 @@ build_small() (
         if has_std_source; then cargo=cargo_with_std; fi
     else
         say "Linking $program with glibc, about 1 MiB more; for a small one: rustup target add $target"
-        target=$arch-unknown-linux-gnu
+        target=$(rust_target "$arch" gnu)
         has_std_for "$target" || cargo=cargo_with_std
     fi
     build_with "$cargo" "$target" init "$program" "${@:3}"
@@ -80,7 +96,8 @@ build_small() (
 # build_fast ARCH PROGRAM: a static build with glibc, whose allocator and string code are quicker.
 # shellcheck disable=SC2030 # build_with runs in this subshell
 build_fast() (
-    local target=$1-unknown-linux-gnu cargo=cargo flags=(-Ctarget-feature=+crt-static)
+    local target cargo=cargo flags=(-Ctarget-feature=+crt-static)
+    target=$(rust_target "$1" gnu)
     if ! has_std_for "$target"; then
         use_std_source || die "no standard library for $1; run: rustup target add $target"
         cargo=cargo_with_std
@@ -94,6 +111,7 @@ build_fast() (
 # program's, with any suffix after a dash.
 build_with() {
     local arch=${2%%-*} program=${4%%-*}
+    arch=${arch%gc}
     local out=${dist:?}/$arch built=target/static/$2/$3/$program
     # shellcheck disable=SC2031 # the caller's subshell is ours too
     local all_flags=("${flags[@]}" "-Clinker=$(linker_for "$arch")")
@@ -106,13 +124,3 @@ build_with() {
     ) 9>target/dist.lock
     [[ ${CARGO_TERM_QUIET-} ]] || say "$out/$4: $(($(stat -c %s "$out/$4") / 1024)) KiB"
 }
-
-# check_for TARGET CARGO-ARG...: compiles for a target without linking, so it needs no C library.
-check_for() (
-    local cargo=cargo
-    if ! has_std_for "$1"; then
-        use_std_source || die "no standard library for $1; run: rustup target add $1"
-        cargo=cargo_with_std
-    fi
-    "$cargo" check --locked --target-dir target/static --profile init --target "$@"
-)

@@ -56,6 +56,7 @@ fn boot(inherited: &Inherited) -> Result<Infallible> {
     outcome?;
 
     let (firmware, initramfs) = (firmware::read(devices), Directory("/".into()));
+    devices.medium = firmware.medium().map(|medium| medium.mark);
     let mut executor = Executor::new(settings, devices)?;
     let mut sequence = Sequence::new(&mut executor, settings, &firmware, &initramfs);
     let (programs, report) = (sequence.run(), sequence.report);

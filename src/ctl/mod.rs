@@ -2,6 +2,7 @@
 
 pub mod archive;
 pub mod autoboot;
+pub mod board;
 mod build;
 mod completions;
 pub mod elf;
@@ -12,6 +13,7 @@ mod inspect;
 mod man;
 mod output;
 mod rauc_backend;
+pub mod read;
 mod replace;
 mod seal;
 pub mod status;

@@ -3,6 +3,10 @@
 /// Holds a directory of modules and indexes for each kernel release.
 pub const MODULES: &str = "/lib/modules";
 
+/// Our own index, of the drivers on the way to a disk that are not packed. Each line has a module's name, and
+/// then each `compatible`, modalias pattern or start of a PCI modalias that it serves.
+pub const ABSENT: &str = "modules.absent";
+
 /// A module's place in its [`Index`].
 pub type ModuleId = usize;
 
@@ -62,6 +66,11 @@ impl<'a> Index<'a> {
             let is_device = alias.contains(':');
             is_device || own.peek().is_none() || own.any(|(pattern, _)| matches(pattern, modalias))
         });
+    }
+
+    #[cfg(feature = "ctl")]
+    pub fn ids(&self) -> std::ops::Range<ModuleId> {
+        0..self.modules.len()
     }
 
     /// As in its file name, where `-` may stand for `_`: compare with [`same_name`].
@@ -156,7 +165,7 @@ impl<'a> Index<'a> {
         found
     }
 
-    fn named(&self, name: &str) -> Option<ModuleId> {
+    pub fn named(&self, name: &str) -> Option<ModuleId> {
         self.modules.iter().position(|module| same_name(module.name, name))
     }
 }

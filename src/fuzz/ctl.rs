@@ -5,7 +5,9 @@ use std::path::{Component, Path};
 use super::{accepted, assert_canonical};
 use crate::ctl::archive::Unpacked;
 use crate::ctl::autoboot::Autoboot;
+use crate::ctl::board;
 use crate::ctl::elf::{self, Architecture, InitBuild};
+use crate::ctl::read::device_tree;
 use crate::ctl::status::Status;
 use crate::ctl::verify::{manifest::Manifest, uki};
 use crate::format::reader::Reader;
@@ -20,9 +22,19 @@ pub fn archive(input: &[u8]) {
     }
 }
 
-/// The input is tried as a program, a UKI, autoboot.txt, a manifest and status.json.
+/// The input is tried as a program, a device tree, a UKI, autoboot.txt, a manifest and status.json.
 pub fn ctl(input: &[u8]) {
     program(input);
+    if let Some(parsed) = accepted(device_tree::parse(input)) {
+        let tree = device_tree::Tree::new(Path::new("tree"), &parsed);
+        for node in tree.nodes() {
+            assert!(
+                board::suppliers::of(node, tree.nodes())
+                    .iter()
+                    .all(|(supplier, _)| supplier.has("compatible"))
+            );
+        }
+    }
     if let Ok(lines) = uki::command_lines(&Reader::of_bytes(input.into())) {
         assert!(!lines.is_empty() && lines.iter().all(|line| !line.contains('\0')));
     }

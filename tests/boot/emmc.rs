@@ -1,4 +1,4 @@
-//! `write_protect = yes`, as far as it goes without an eMMC, which QEMU lacks.
+//! `write_protect = yes`, on disks that are no eMMC.
 
 use rig::{Ab, Boot, Bus, Drive, Image};
 

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use rustix::process::Pid;
 
-use super::catalogue::Catalogue;
 use super::server::{self, DISK, EXPECT, LOAD, SETTLE, STOP};
-use super::{controllers, disks};
+use super::{blame, controllers, disks};
 use crate::boot::process::supervisor;
 use crate::error::{Context, Error, Result};
 use crate::settings::Settings;
@@ -29,6 +28,8 @@ pub struct Devices {
     arrived: Vec<String>,
     wait: Option<Wait>,
     lingering: Option<Deadline>,
+    /// The firmware's mark for the boot disk.
+    pub medium: Option<&'static str>,
 }
 
 /// All waits under one limit count together. Time spent on keys and checks does not.
@@ -49,7 +50,7 @@ impl Devices {
             drop(channel);
             server::run(settings, events, other_end)
         };
-        Ok(Self { settings, server, channel, arrived: Vec::new(), wait: None, lingering: None })
+        Ok(Self { settings, server, channel, arrived: Vec::new(), wait: None, lingering: None, medium: None })
     }
 
     /// Lets these load while the boot goes on.
@@ -131,11 +132,7 @@ impl Devices {
                 wait.limit.map(|seconds| Duration::from_secs(seconds.into()).saturating_sub(wait.spent));
             if let (Some(seconds), Some(Duration::ZERO)) = (wait.limit, left) {
                 let error = missing.suffixed(&format!(" after {seconds} s"));
-                return Err(controllers::blame(
-                    error,
-                    &Catalogue::read(self.settings),
-                    &self.settings.modules,
-                ));
+                return Err(blame::explain(error, self.settings, self.medium));
             }
             let silence = SILENT_WAIT.checked_sub(wait.spent).filter(|silence| !silence.is_zero());
             if silence.is_none() && wait.announced != missing.cause() {

@@ -3,6 +3,7 @@
 //! A process of its own does it, the `server`. So it goes on whatever PID 1 is waiting for, and a
 //! driver that is stuck holds up neither the search for the root nor the exec of the real init.
 
+mod blame;
 pub mod catalogue;
 pub mod client;
 mod controllers;

@@ -132,8 +132,8 @@ impl Server {
     /// Only `is_first` are all mappings sure to be the kernel's, and none of them PID 1's.
     fn look_at_present_devices(&'static self, inbox: &mut Inbox, is_first: bool) {
         if !self.loader.catalogue.is_empty() {
-            for (name, alias) in controllers::unbound() {
-                self.start_driver(inbox, &name, &alias);
+            for device in controllers::unbound() {
+                self.start_driver(inbox, &device.name, device.event.field("MODALIAS"));
             }
         }
         for name in sys::names("/sys/block") {

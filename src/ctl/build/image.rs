@@ -11,6 +11,7 @@ use goblin::elf::header::{ET_DYN, ET_EXEC};
 use crate::ctl::archive::{Archive, Entry, MAX_SIZE, read_bounded, too_large};
 use crate::ctl::elf::{self, Architecture};
 use crate::error::{Context, Result};
+use crate::settings::DEFAULTS;
 
 /// The init mounts over these, which hides whatever is packed in them.
 const MOUNT_POINTS: [&str; 4] = ["/dev", "/proc", "/sys", "/run"];
@@ -21,6 +22,8 @@ pub struct Image {
     pub architecture: Architecture,
     /// Packed files that other users of this machine must not read.
     pub secrets: BTreeSet<String>,
+    /// Lines of a config, from the root and the board.
+    pub defaults: String,
     /// The file of this machine behind each packed one.
     sources: BTreeMap<String, PathBuf>,
     size: usize,
@@ -39,10 +42,24 @@ impl Image {
             archive.add(directory, Entry::directory())?;
         }
         archive.add("/dev/console", Entry::console())?;
-        let mut image = Self { archive, architecture, secrets: [].into(), sources: [].into(), size: 0 };
+        let mut image = Self {
+            archive,
+            architecture,
+            secrets: [].into(),
+            defaults: String::new(),
+            sources: [].into(),
+            size: 0,
+        };
         image.check_program(init, &binary)?;
         image.add_file(init, "/init", 0o755, binary)?;
         Ok(image)
+    }
+
+    pub fn add_defaults(&mut self) -> Result<()> {
+        if !self.defaults.is_empty() && !self.has(DEFAULTS) {
+            self.archive.add(DEFAULTS, Entry::file(0o644, self.defaults.clone().into()))?;
+        }
+        Ok(())
     }
 
     pub fn mount_point_over(path: &str) -> Option<&'static str> {

@@ -8,8 +8,8 @@ use crate::ctl::output;
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 use crate::format::text;
+use crate::settings::MODPROBE_RULES;
 use crate::settings::raspberry_pi::{REPLACED_SCRIPTS, WRITE_PROTECTION_SCRIPT};
-use crate::settings::{DEFAULTS, MODPROBE_RULES};
 
 const LOCAL: &str = "/etc/initramfs-tools";
 /// Where packages list their modules.
@@ -32,11 +32,10 @@ pub fn take_over(image: &mut Image, root: &Directory) -> Result<()> {
     }
     // By its name it comes after the root's own rules, as the arguments of a modprobe do.
     let options_file = format!("{MODPROBE_RULES}/zz-initramfs-tools.conf");
-    for (path, text) in [(DEFAULTS, defaults), (&options_file, options)] {
-        if !text.is_empty() && !image.has(path) {
-            image.archive.add(path, Entry::file(0o644, text.into()))?;
-        }
+    if !options.is_empty() && !image.has(&options_file) {
+        image.archive.add(&options_file, Entry::file(0o644, options.into()))?;
     }
+    image.defaults += &defaults;
 
     let scripts = lost_scripts(files)?;
     if !scripts.is_empty() {

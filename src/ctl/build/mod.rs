@@ -1,5 +1,7 @@
 //! `slotctl build`
 
+mod absent_drivers;
+mod boards;
 mod image;
 mod initramfs_tools;
 mod keys;
@@ -17,6 +19,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::archive::compression::Compression;
+use super::read::modules::Kernel;
 use super::{output, replace};
 use crate::error::{Context, Result};
 use crate::files::Directory;
@@ -30,9 +33,8 @@ Examples:
   Take the modules, slot map and crypttab from the target's root:
     slotctl build -o initramfs.img --rootfs rootfs/
 
-  Pack only what one board needs:
-    slotctl build -o initramfs.img --modules-dir rootfs/lib/modules/6.12.0 \\
-      --module sdhci-iproc --module mmc_block --module erofs --module ext4 --module dm-verity
+  Pack what one board needs to boot from its SD card, and say why:
+    slotctl build -o initramfs.img --rootfs rootfs/ --dtb rk3588-rock-5b.dtb --boot-medium sd --why
 
   Add a driver to the default set, a config and a slot map, for another architecture:
     slotctl build -o initramfs.img --init aarch64/slotinit --rootfs rootfs/ \\
@@ -59,6 +61,23 @@ pub struct Args {
     /// A module's name or alias, or `default` for the common storage set; may repeat [default: default]
     #[arg(long = "module", value_name = "NAME", value_delimiter = ',')]
     modules: Vec<String>,
+
+    /// Pack the drivers that reach this board's storage, in place of the default controllers; may repeat,
+    /// and an overlay goes on the tree before it
+    #[arg(long = "dtb", value_name = "FILE")]
+    trees: Vec<PathBuf>,
+
+    /// Only the hosts of sd, emmc, nvme, sata, ufs, usb, nand, spi-flash or virtio; or one by its node or alias
+    #[arg(long = "boot-medium", value_name = "MEDIUM", value_delimiter = ',', requires = "trees")]
+    media: Vec<String>,
+
+    /// The kernel's image, to tell which drivers are built in [default: the one beside the modules]
+    #[arg(long, value_name = "FILE", requires = "trees")]
+    kernel: Option<PathBuf>,
+
+    /// Print why the board needs each module
+    #[arg(long, requires = "trees")]
+    why: bool,
 
     /// Settings, checked now and packed as /etc/slotinit.conf
     #[arg(long, value_name = "FILE")]
@@ -135,9 +154,13 @@ fn assemble(args: &Args) -> Result<Image> {
         rootfs::add(&mut image, rootfs)?;
         initramfs_tools::take_over(&mut image, rootfs)?;
     }
+    let kernel = Kernel::find(args.modules_dir.as_deref(), rootfs.as_ref())?;
+    let board =
+        (!args.trees.is_empty()).then(|| boards::modules(&mut image, kernel.as_ref(), args)).transpose()?;
+    image.add_defaults()?;
     let settings = needs::meet(&mut image, rootfs.as_ref(), crypttab)?;
     scripts::add_their_programs(&mut image, rootfs.as_ref());
-    modules::add(&mut image, args.modules_dir.as_deref(), rootfs.as_ref(), &args.modules, &settings)?;
+    modules::add(&mut image, kernel.as_ref(), rootfs.as_ref(), &args.modules, board.as_deref(), &settings)?;
     Ok(image)
 }
 

@@ -3,11 +3,11 @@
 use crate::format::modules::{cipher_aliases, same_name};
 use crate::settings::Token;
 
-/// The word for [`DEFAULT`] in `--module`.
+/// The word in `--module` for the next two sets.
 pub const DEFAULT_NAME: &str = "default";
 
 /// Every module here is unpacked on every boot, so a rare one is better left to `--module`.
-pub const DEFAULT: &[&str] = &[
+pub const CONTROLLERS: &[&str] = &[
     // Virtual machines.
     "virtio_pci virtio_mmio virtio_blk virtio_scsi pci-host-generic",
     // NVMe, SCSI and SATA.
@@ -21,10 +21,11 @@ pub const DEFAULT: &[&str] = &[
     "clk-raspberrypi reset-raspberrypi gpio-raspberrypi-exp gpio-regulator fixed phy-generic irq-bcm2712-mip",
     // Up to the Pi 4, only the watchdog's driver can reboot, as a failed boot must.
     "bcm2835_wdt",
-    // File systems. efivarfs tells which partition the firmware booted; composefs needs loop.
-    "erofs ext4 quota_v2 squashfs vfat overlay efivarfs loop",
-    "dm-verity dm-crypt",
 ];
+
+/// efivarfs tells which partition the firmware booted; composefs needs loop.
+pub const FILE_SYSTEMS_AND_MAPPINGS: [&str; 2] =
+    ["erofs ext4 quota_v2 squashfs vfat overlay efivarfs loop", "dm-verity dm-crypt"];
 
 /// Join the default set where someone may have to type.
 pub const KEYBOARDS: &str = "usbhid hid-generic atkbd i8042";

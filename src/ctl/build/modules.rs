@@ -2,37 +2,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use super::image::{Image, utf8};
-use super::{module_sets, rootfs, tokens};
+use super::image::Image;
+use super::{absent_drivers, module_sets, tokens};
 use crate::boot::process::shell::SHELL;
-use crate::ctl::archive::compression::Compression;
-use crate::ctl::archive::{Entry, MAX_SIZE, read_bounded};
+use crate::ctl::archive::{Entry, read_bounded};
+use crate::ctl::read::modules::{Kernel, expand};
 use crate::ctl::{elf, output};
-use crate::error::{Context, Error, Result};
+use crate::error::Result;
 use crate::files::{Directory, Files, Node};
-use crate::format::modules::{Index, MODULES, ModuleId, directives, matches, name_of, same_name};
-use crate::format::text::nearest;
+use crate::format::modules::{ABSENT, Index, MODULES, ModuleId, directives, matches, same_name};
 use crate::settings::{DEFAULTS, Luks, Settings};
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
 
-/// Packs the modules that `asked` or the settings name, from `directory` or else from `rootfs`.
+/// Packs the modules that `asked` or the settings name. Those of a `board` replace the default controllers.
 pub fn add(
     image: &mut Image,
-    directory: Option<&Path>,
+    kernel: Option<&Kernel>,
     rootfs: Option<&Directory>,
     asked: &[String],
+    board: Option<&[String]>,
     settings: &Settings,
 ) -> Result<()> {
-    let directory = match directory {
-        Some(directory) => Some(directory.into()),
-        None => rootfs.map(rootfs::modules_directory).transpose()?.flatten(),
-    };
-    let Some(directory) = directory else {
+    let Some(kernel) = kernel else {
         if let Some(name) = asked.first() {
             return Err(error!(Missing, "there are no modules to take {name} from")
                 .advice("pass --modules-dir .../lib/modules/<release>, or a --rootfs that has one"));
@@ -40,8 +36,7 @@ pub fn add(
         output::note("no modules are packed, so the kernel must have its drivers built in");
         return Ok(());
     };
-    let kernel = Kernel::open(directory)?;
-    let mut index = Index::parse(&kernel.dep, &kernel.alias, &kernel.softdep);
+    let mut index = kernel.index();
     index.add_rules(&settings.modules.rules);
 
     let names: Vec<&str> =
@@ -58,17 +53,20 @@ pub fn add(
         output::warn(error);
     }
     let loaded = settings.modules.load.iter().map(String::as_str);
-    let named = kernel.select(&index, names.iter().copied().chain(loaded));
+    let named = select(kernel, &index, names.iter().copied().chain(loaded));
     let mut chosen = named.clone();
-    if asked.is_empty() || names.len() < asked.len() {
+    let wants_default = names.len() < asked.len() || (asked.is_empty() && board.is_none());
+    if wants_default || board.is_some() {
         let asks = |luks: &Luks| luks.keyscript.is_none() && luks.key_file.is_none();
         let keyboards =
             (image.has(SHELL) || settings.luks.iter().any(asks)).then_some(&module_sets::KEYBOARDS);
-        let groups = module_sets::DEFAULT.iter().chain(keyboards);
-        chosen.extend(kernel.select(&index, groups.flat_map(|group| group.split(' '))));
+        let controllers = module_sets::CONTROLLERS.iter().filter(|_| wants_default);
+        let groups = controllers.chain(&module_sets::FILE_SYSTEMS_AND_MAPPINGS).chain(keyboards);
+        chosen.extend(select(kernel, &index, board.into_iter().flatten().map(String::as_str)));
+        chosen.extend(select(kernel, &index, groups.flat_map(|group| group.split(' '))));
     }
     let for_tokens = tokens::in_use(image, settings).into_iter().map(module_sets::for_token);
-    chosen.extend(kernel.select(&index, for_tokens.flat_map(str::split_whitespace)));
+    chosen.extend(select(kernel, &index, for_tokens.flat_map(str::split_whitespace)));
     for (module, command) in directives(&settings.modules.rules, "install ") {
         if chosen.iter().any(|&id| same_name(index.name(id), module)) {
             output::warn(
@@ -110,7 +108,8 @@ pub fn add(
                 .advice("the init finds them by the running kernel's release: give the directory that name"),
         );
     }
-    for (name, text) in kernel.indexes_of(&index, &chosen) {
+    let absent = (ABSENT, absent_drivers::list(kernel, &index, &chosen, image.architecture));
+    for (name, text) in indexes_of(kernel, &index, &chosen).into_iter().chain([absent]) {
         image.archive.add(&format!("{home}/{name}"), Entry::file(0o644, text.into()))?;
     }
     Ok(())
@@ -121,111 +120,37 @@ fn is_from_the_root(image: &Image, module: &str) -> bool {
     defaults.lines().any(|line| line.strip_prefix("load = ") == Some(module))
 }
 
-/// A modules directory's indexes.
-struct Kernel {
-    directory: PathBuf,
-    release: String,
-    dep: String,
-    alias: String,
-    softdep: String,
-    builtin: String,
-    builtin_info: String,
+/// The loadable modules behind `asked`, with all that they bring.
+fn select<'a>(kernel: &Kernel, index: &Index, asked: impl Iterator<Item = &'a str>) -> BTreeSet<ModuleId> {
+    let mut wanted = Vec::new();
+    for name in asked.flat_map(|asked| kernel.names_for(index, asked)) {
+        wanted.extend(index.providers(name).into_iter().filter(|&id| index.name(id) == name));
+        wanted.extend(module_sets::companions(name).iter().flat_map(|alias| index.providers(alias)));
+    }
+    index.load_order(&wanted).into_iter().map(|(id, _)| id).collect()
 }
 
-impl Kernel {
-    fn open(directory: PathBuf) -> Result<Self> {
-        let shown = directory.display();
-        let real = directory.canonicalize().context(format_args!("cannot open {shown}"))?;
-        let release =
-            utf8(directory.file_name().or(real.file_name()).unwrap_or_default(), &directory)?.into();
-        if !directory.join("modules.dep").exists() {
-            let is_one =
-                ["kernel", "modules.order", "modules.builtin"].iter().any(|it| real.join(it).exists());
-            return Err(error!(Missing, "{shown} has no modules.dep").advice(match is_one {
-                true => format!("run `depmod -b ROOT {release}`, where ROOT holds lib/modules"),
-                false => "name the directory of one release: .../lib/modules/<release>".into(),
-            }));
-        }
-        let text = |name| -> Result<String> {
-            let path = directory.join(name);
-            let bytes = if path.exists() { read_bounded(&path)? } else { Vec::new() };
-            Ok(String::from_utf8_lossy(&bytes).into_owned())
-        };
-        Ok(Self {
-            dep: text("modules.dep")?,
-            alias: text("modules.alias")?,
-            softdep: text("modules.softdep")?,
-            builtin: text("modules.builtin")?,
-            builtin_info: text("modules.builtin.modinfo")?,
-            release,
-            directory,
-        })
+/// The index files for `chosen` alone, which the init then reads in no time.
+fn indexes_of(kernel: &Kernel, index: &Index, chosen: &BTreeSet<ModuleId>) -> [(&'static str, String); 4] {
+    let is_chosen = |name| chosen.iter().any(|&id| same_name(index.name(id), name));
+    let [mut dep, mut alias, mut softdep] = [const { String::new() }; 3];
+    for &id in chosen {
+        let needs = index.dependencies(id).into_iter().map(|id| format!(" {}", packed_path(index.path(id))));
+        let _ = writeln!(dep, "{}:{}", packed_path(index.path(id)), String::from_iter(needs));
     }
-
-    /// The tree that holds `lib/modules/<release>`, where its firmware is too.
-    fn root(&self) -> Option<Directory> {
-        let directory = std::path::absolute(&self.directory).ok()?;
-        let modules = directory.parent().filter(|parent| parent.ends_with("lib/modules"))?;
-        let levels = if modules.ends_with("usr/lib/modules") { 3 } else { 2 };
-        Some(Directory(modules.ancestors().nth(levels)?.into()))
+    for (pattern, name) in directives(&kernel.alias, "alias ").into_iter().filter(|it| is_chosen(it.1)) {
+        let _ = writeln!(alias, "alias {pattern} {name}");
     }
-
-    /// The modules, built in or not, that a name or alias stands for.
-    fn names_for<'a>(&'a self, index: &Index<'a>, asked: &str) -> Vec<&'a str> {
-        // A built-in module's name must not fetch a loadable one that has it for an alias.
-        if let Some(name) = self.builtin.lines().map(name_of).find(|name| same_name(name, asked)) {
-            return vec![name];
-        }
-        let built_in = elf::pairs(self.builtin_info.as_bytes())
-            .filter_map(|(key, pattern)| key.strip_suffix(".alias").filter(|_| matches(pattern, asked)));
-        index.providers(asked).into_iter().map(|id| index.name(id)).chain(built_in).collect()
+    for (name, needs) in directives(&kernel.softdep, "softdep ").into_iter().filter(|it| is_chosen(it.0)) {
+        let _ = writeln!(softdep, "softdep {name} {needs}");
     }
-
-    /// The loadable modules behind `asked`, with all that they bring.
-    fn select<'a>(&self, index: &Index, asked: impl Iterator<Item = &'a str>) -> BTreeSet<ModuleId> {
-        let mut wanted = Vec::new();
-        for name in asked.flat_map(|asked| self.names_for(index, asked)) {
-            wanted.extend(index.providers(name).into_iter().filter(|&id| index.name(id) == name));
-            wanted.extend(module_sets::companions(name).iter().flat_map(|alias| index.providers(alias)));
-        }
-        index.load_order(&wanted).into_iter().map(|(id, _)| id).collect()
-    }
-
-    fn no_such_module(&self, name: &str) -> Error {
-        let error = error!(Missing, "kernel {} has no module or alias {name}", self.release)
-            .seen(format!("looked in {}", self.directory.display()));
-        let known = self.dep.lines().chain(self.builtin.lines()).map(name_of);
-        match nearest(name, known) {
-            Some(nearest) => {
-                error.advice(format!("the nearest name is {nearest}; or enable it in the kernel"))
-            }
-            None => error.advice("enable it in the kernel"),
-        }
-    }
-
-    /// The index files for `chosen` alone, which the init then reads in no time.
-    fn indexes_of(&self, index: &Index, chosen: &BTreeSet<ModuleId>) -> [(&'static str, String); 4] {
-        let is_chosen = |name| chosen.iter().any(|&id| same_name(index.name(id), name));
-        let [mut dep, mut alias, mut softdep] = [const { String::new() }; 3];
-        for &id in chosen {
-            let needs =
-                index.dependencies(id).into_iter().map(|id| format!(" {}", packed_path(index.path(id))));
-            let _ = writeln!(dep, "{}:{}", packed_path(index.path(id)), String::from_iter(needs));
-        }
-        for (pattern, name) in directives(&self.alias, "alias ").into_iter().filter(|it| is_chosen(it.1)) {
-            let _ = writeln!(alias, "alias {pattern} {name}");
-        }
-        for (name, needs) in directives(&self.softdep, "softdep ").into_iter().filter(|it| is_chosen(it.0)) {
-            let _ = writeln!(softdep, "softdep {name} {needs}");
-        }
-        let builtin = self.builtin.clone();
-        [
-            ("modules.dep", dep),
-            ("modules.alias", alias),
-            ("modules.softdep", softdep),
-            ("modules.builtin", builtin),
-        ]
-    }
+    let builtin = kernel.builtin.clone();
+    [
+        ("modules.dep", dep),
+        ("modules.alias", alias),
+        ("modules.softdep", softdep),
+        ("modules.builtin", builtin),
+    ]
 }
 
 fn packed_path(path: &str) -> &str {
@@ -262,12 +187,6 @@ fn add_firmware(image: &mut Image, roots: &[Option<Directory>], release: &str, n
         }
     }
     Ok(!found.is_empty() || image.has(&format!("/lib/firmware/{name}")))
-}
-
-fn expand(source: &Path) -> Result<Vec<u8>> {
-    let bytes = read_bounded(source)?;
-    let Some(compression) = Compression::detect(&bytes) else { return Ok(bytes) };
-    compression.expand(&mut bytes.as_slice(), MAX_SIZE).map_err(|error| error.about(&source.display()))
 }
 
 /// [`expand`] on every core, with the results in the order of `sources`.

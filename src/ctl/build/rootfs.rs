@@ -1,7 +1,7 @@
 //! What `--rootfs` takes from the target's root.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::image::Image;
 use super::programs;
@@ -96,24 +96,4 @@ pub fn add_first_program(image: &mut Image, root: &Directory, names: &[&str]) ->
         (None, Some(program)) => programs::add(image, root, &program),
         _ => Ok(()),
     }
-}
-
-/// The modules directory of the root's only kernel.
-pub fn modules_directory(root: &Directory) -> Result<Option<PathBuf>> {
-    let files: &dyn Files = root;
-    let top = if files.is_directory("/lib/modules") { "/lib/modules" } else { "/usr/lib/modules" };
-    let mut found = Vec::new();
-    for path in files.list(top)?.iter().map(|release| format!("{top}/{release}")) {
-        // A removed kernel leaves its directory behind.
-        let holds = |name| matches!(files.follow(&format!("{path}/{name}")), Ok(Some(_)));
-        if ["modules.dep", "modules.builtin", "kernel"].into_iter().any(holds) {
-            found.push(root.locate(&files.canonical(&path)?));
-        }
-    }
-    if found.len() > 1 {
-        let error = error!(Ambiguous, "{} has modules for {} kernels", root.0.display(), found.len());
-        let error = found.iter().fold(error, |error, directory| error.seen(directory.display().to_string()));
-        return Err(error.advice("choose one with --modules-dir"));
-    }
-    Ok(found.pop())
 }

@@ -13,7 +13,7 @@ use crate::format::reader::Reader;
 use crate::format::table::Partition;
 use crate::settings::{Device, Settings};
 use crate::sys::block;
-use crate::volume::{BlockDevice, KernelView};
+use crate::volume::{BlockDevice, Firmware, KernelView};
 
 /// The usual major and minor number of each kind's first disk. Only SCSI's and MMC's are fixed.
 const NUMBERS: [(&str, u32, u32); 6] = [
@@ -25,9 +25,14 @@ const NUMBERS: [(&str, u32, u32); 6] = [
     ("nvme0n1", 259, 0),
 ];
 
-pub fn open(args: &Args, settings: &Settings, architecture: Option<&str>) -> Result<Vec<BlockDevice>> {
+pub fn open(
+    args: &Args,
+    settings: &Settings,
+    firmware: &Firmware,
+    architecture: Option<&str>,
+) -> Result<Vec<BlockDevice>> {
     let given: Vec<_> = args.disks.iter().map(|argument| split(argument)).collect();
-    let implied = implied_name(args, settings).filter(|_| given.len() == 1);
+    let implied = implied_name(firmware, settings).filter(|_| given.len() == 1);
     let mut spare = (implied.into_iter().chain(('a'..='z').map(|letter| format!("vd{letter}"))))
         .filter(|name| !given.iter().any(|(taken, _)| *taken == Some(name)));
     let mut disks: Vec<BlockDevice> = Vec::new();
@@ -131,7 +136,7 @@ fn can_be_an_image(name: &str) -> bool {
 }
 
 /// The name that the boot expects of its disk.
-fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
+fn implied_name<'a>(firmware: &Firmware, settings: &'a Settings) -> Option<String> {
     let of_device = |device: &'a Device| match *device {
         Device::Path(ref path) => Some(
             split_partition(path.strip_prefix("/dev/").filter(|it| is_name(it) && can_be_an_image(it))?).0,
@@ -141,7 +146,7 @@ fn implied_name<'a>(args: &Args, settings: &'a Settings) -> Option<String> {
         }
         _ => None,
     };
-    let of_firmware = args.firmware().medium().map(|medium| medium.usual_name.unwrap_or("sda"));
+    let of_firmware = firmware.medium().map(|medium| medium.usual_name.unwrap_or("sda"));
     let set = settings.disk.as_deref().filter(|disk| is_name(disk));
     set.or_else(|| settings.devices().into_iter().find_map(of_device)).or(of_firmware).map(String::from)
 }

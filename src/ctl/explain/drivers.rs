@@ -56,6 +56,11 @@ impl<'a> Drivers<'a> {
         first.filter(|_| answers.all(|other| other == first))
     }
 
+    /// Unless it is sure to be absent, or may not load.
+    pub fn has_module(&self, name: &str) -> bool {
+        !self.kernels.is_empty() && self.has(name) != Some(false) && !self.modules.is_blacklisted(name)
+    }
+
     /// Whether it is sure not to be built in.
     pub fn is_a_module(&self, name: &str) -> bool {
         !self.kernels.is_empty()

@@ -2,6 +2,7 @@
 //! made of image files. Nothing here decides what a boot does.
 
 mod blkdevparts;
+mod board;
 mod contents;
 mod disks;
 mod drivers;
@@ -23,7 +24,6 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::output;
 use crate::error::Result;
-use crate::volume::Firmware;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -59,6 +59,18 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     rootfs: Option<PathBuf>,
 
+    /// The board's device tree, then its overlays: for the drivers of its disk, and the Raspberry Pi's hints
+    #[arg(long = "dtb", value_name = "FILE")]
+    trees: Vec<PathBuf>,
+
+    /// The kernel's modules, to tell which of them the board needs [default: those of --rootfs]
+    #[arg(long, value_name = "DIR", requires = "trees")]
+    modules_dir: Option<PathBuf>,
+
+    /// The kernel's image, to tell which drivers are built in [default: the one beside the modules]
+    #[arg(long, value_name = "FILE", requires = "trees")]
+    kernel: Option<PathBuf>,
+
     /// The LUKS key that a keyscript would print, or a person would type
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -83,19 +95,6 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-impl Args {
-    fn firmware(&self) -> Firmware {
-        Firmware {
-            boot_mode: self.boot_mode,
-            partition: self.boot_partition,
-            loader_partuuid: self.loader_partuuid.as_deref().map(str::to_ascii_lowercase),
-            // For all that we know.
-            has_device_tree: true,
-            is_measured: false,
-        }
-    }
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {

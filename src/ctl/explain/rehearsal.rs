@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use super::initramfs::Initramfs;
 use super::machine::{Images, Taken};
 use super::mounts::Mounts;
-use super::{Args, disks, warnings};
+use super::{Args, board, disks, warnings};
 use crate::ctl::input;
 use crate::error::{Error, Kind, Result};
 use crate::format::superblock;
@@ -41,21 +41,28 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
         args.key_file.as_deref().map(|path| input::parse(path, |key| Ok(key.to_vec().into()))).transpose()?;
     let (settings, settled) = initramfs.settings(args.cmdline.as_bytes());
     initramfs.assume_keys(&settings);
+    let tree = board::tree(args)?;
+    let firmware = board::firmware(args, tree.as_ref());
     let mut machine = Images::new(
-        disks::open(args, &settings, initramfs.architecture().as_deref())?,
+        disks::open(args, &settings, &firmware, initramfs.architecture().as_deref())?,
         &settings,
         &initramfs,
         args.rootfs.as_deref(),
         key,
     );
 
-    let ((outcome, report, disks), warnings) = warnings::collect(|| {
+    let ((outcome, report, disks), mut warnings) = warnings::collect(|| {
         settings.log_warnings();
         machine.drivers.warn_of_unloadable();
-        let firmware = args.firmware();
         let mut sequence = Sequence::new(&mut machine, &settings, &firmware, &initramfs);
         (settled.and_then(|()| sequence.run()), sequence.report, sequence.disks)
     });
+    let disk = report.device("disk").map_or("", |path| path.trim_start_matches("/dev/"));
+    let disk = firmware.medium().map_or(disk, |medium| medium.mark);
+    let findings =
+        tree.map(|tree| board::check(args, &tree, &machine.drivers, disk)).transpose()?.unwrap_or_default();
+    warnings.extend(findings.warnings);
+    let outcome = findings.failure.map_or(outcome, Err);
     let end = match outcome.map_err(|error| blame_lack_of_lvm(error, &initramfs, &disks)) {
         Ok(_) if settings.drill => End::Fails(error!(System, "slotinit.break=panic asked for this")),
         Ok(programs) => End::Boots(programs.into_iter().next().unwrap_or_default()),
@@ -69,6 +76,7 @@ pub fn run(args: &Args) -> Result<Rehearsal> {
         args.rootfs.is_none().then(|| "the image's directories, links and init: pass --rootfs".into()),
     );
     unchecked.extend(machine.drivers.unchecked());
+    unchecked.extend(findings.unchecked);
     unchecked.extend(initramfs.unchecked.clone());
     unchecked.extend(disks::unchecked(&settings));
 

@@ -1,6 +1,7 @@
 //! `slotctl build`, on made-up files for aarch64, which is foreign to most machines that test.
 
 mod archive;
+pub mod boards;
 pub mod elf;
 mod modules;
 mod programs;

@@ -1,5 +1,6 @@
 //! `slotctl explain`, on disks made by the real tools.
 
+mod boards;
 mod faults;
 mod inputs;
 mod layouts;

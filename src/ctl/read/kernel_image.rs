@@ -1,0 +1,79 @@
+//! A kernel's own bytes, which alone tell what devices its built-in drivers are for.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use memchr::memmem;
+
+use crate::ctl::archive::compression::Compression;
+use crate::ctl::archive::read_bounded;
+use crate::error::Result;
+
+const BANNER: &[u8] = b"Linux version ";
+const MAX_SIZE: usize = 512 << 20;
+/// How a compressed kernel may start, inside the program that unpacks it.
+const STREAMS: [&[u8]; 4] = [b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"\x1f\x8b\x08", b"\x02\x21\x4c\x18"];
+/// In an `of_device_id`, the room for a `compatible`. Its other fields keep the next one far away.
+const FIELD: usize = 128;
+const LEAST_PADDING: usize = 32;
+
+pub struct KernelImage {
+    bytes: Vec<u8>,
+    compatibles: HashSet<Vec<u8>>,
+}
+
+impl KernelImage {
+    pub fn load(path: &Path) -> Result<Self> {
+        let bytes = unpacked(read_bounded(path)?).ok_or_else(|| {
+            error!(Invalid, "{} is no kernel that slotctl can unpack", path.display())
+                .advice("pass --kernel an Image or vmlinux, or one compressed with gzip, xz, zstd or lz4")
+        })?;
+        Ok(Self { compatibles: padded_texts(&bytes), bytes })
+    }
+
+    /// Whether a table of a built-in driver lists it.
+    pub fn matches(&self, compatible: &str) -> bool {
+        self.compatibles.contains(compatible.as_bytes())
+    }
+
+    pub fn mentions(&self, text: &str) -> bool {
+        mentions(&self.bytes, text)
+    }
+}
+
+/// Whether a program has this C string.
+pub fn mentions(program: &[u8], text: &str) -> bool {
+    memmem::find(program, format!("{text}\0").as_bytes()).is_some()
+}
+
+fn unpacked(bytes: Vec<u8>) -> Option<Vec<u8>> {
+    let is_kernel = |bytes: &Vec<u8>| memmem::find(bytes, BANNER).is_some();
+    // An unpacked kernel may hold such a stream too, but far in: its own config.
+    let start = bytes.get(..1 << 20).unwrap_or(&bytes);
+    let offsets = STREAMS.iter().flat_map(|magic| memmem::find_iter(start, magic));
+    let mut streams = offsets.filter_map(|offset| {
+        let mut stream = bytes.get(offset..)?;
+        Compression::detect(stream)?.expand(&mut stream, MAX_SIZE).ok()
+    });
+    let inner = streams.find(is_kernel);
+    drop(streams);
+    inner.or(Some(bytes).filter(is_kernel))
+}
+
+fn padded_texts(bytes: &[u8]) -> HashSet<Vec<u8>> {
+    let (mut texts, mut start, mut zeros) = (HashSet::new(), 0, 0);
+    let (words, _) = bytes.as_chunks::<4>();
+    for (offset, word) in (0..).step_by(4).zip(words) {
+        if *word != [0; 4] {
+            start = if zeros > 0 { offset } else { start };
+            zeros = 0;
+            continue;
+        }
+        zeros += 4;
+        if zeros == LEAST_PADDING && offset - start < FIELD {
+            let text = bytes.get(start..offset).unwrap_or_default().split(|&byte| byte == 0).next();
+            texts.extend(text.filter(|text| text.iter().all(u8::is_ascii_graphic)).map(Vec::from));
+        }
+    }
+    texts
+}

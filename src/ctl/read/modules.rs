@@ -1,0 +1,135 @@
+//! A kernel's directory of modules.
+
+use std::path::{Path, PathBuf};
+
+use crate::ctl::archive::compression::Compression;
+use crate::ctl::archive::{MAX_SIZE, read_bounded};
+use crate::ctl::elf;
+use crate::error::{Context, Error, Result};
+use crate::files::{Directory, Files};
+use crate::format::modules::{Index, matches, name_of, same_name};
+use crate::format::text::nearest;
+
+/// A modules directory's indexes.
+pub struct Kernel {
+    pub directory: PathBuf,
+    pub release: String,
+    dep: String,
+    pub alias: String,
+    pub softdep: String,
+    pub builtin: String,
+    builtin_info: String,
+}
+
+impl Kernel {
+    /// The one in `directory`, or else the only one of `rootfs`.
+    pub fn find(directory: Option<&Path>, rootfs: Option<&Directory>) -> Result<Option<Self>> {
+        let directory = match directory {
+            Some(directory) => Some(directory.into()),
+            None => rootfs.map(modules_directory).transpose()?.flatten(),
+        };
+        directory.map(Self::open).transpose()
+    }
+
+    fn open(directory: PathBuf) -> Result<Self> {
+        let shown = directory.display();
+        let real = directory.canonicalize().context(format_args!("cannot open {shown}"))?;
+        let release = directory.file_name().or(real.file_name()).unwrap_or_default().to_string_lossy().into();
+        if !directory.join("modules.dep").exists() {
+            let is_one =
+                ["kernel", "modules.order", "modules.builtin"].iter().any(|it| real.join(it).exists());
+            return Err(error!(Missing, "{shown} has no modules.dep").advice(match is_one {
+                true => format!("run `depmod -b ROOT {release}`, where ROOT holds lib/modules"),
+                false => "name the directory of one release: .../lib/modules/<release>".into(),
+            }));
+        }
+        let text = |name| -> Result<String> {
+            let path = directory.join(name);
+            let bytes = if path.exists() { read_bounded(&path)? } else { Vec::new() };
+            Ok(String::from_utf8_lossy(&bytes).into_owned())
+        };
+        Ok(Self {
+            dep: text("modules.dep")?,
+            alias: text("modules.alias")?,
+            softdep: text("modules.softdep")?,
+            builtin: text("modules.builtin")?,
+            builtin_info: text("modules.builtin.modinfo")?,
+            release,
+            directory,
+        })
+    }
+
+    pub fn index(&self) -> Index<'_> {
+        Index::parse(&self.dep, &self.alias, &self.softdep)
+    }
+
+    /// Where distributions put the kernel that these are for.
+    pub fn image(&self) -> Option<PathBuf> {
+        let names = ["vmlinuz", "vmlinux", "Image", "zImage"];
+        let in_boot = self.root().into_iter().flat_map(|root| {
+            let files: &dyn Files = &root;
+            names.map(|name| {
+                files.canonical(&format!("/boot/{name}-{}", self.release)).map(|path| root.locate(&path))
+            })
+        });
+        in_boot.flatten().chain([self.directory.join("vmlinuz")]).find(|path| path.is_file())
+    }
+
+    /// The tree that holds `lib/modules/<release>`, where its firmware is too.
+    pub fn root(&self) -> Option<Directory> {
+        let directory = std::path::absolute(&self.directory).ok()?;
+        let modules = directory.parent().filter(|parent| parent.ends_with("lib/modules"))?;
+        let levels = if modules.ends_with("usr/lib/modules") { 3 } else { 2 };
+        Some(Directory(modules.ancestors().nth(levels)?.into()))
+    }
+
+    /// The modules, built in or not, that a name or alias stands for.
+    pub fn names_for<'a>(&'a self, index: &Index<'a>, asked: &str) -> Vec<&'a str> {
+        // A built-in module's name must not fetch a loadable one that has it for an alias.
+        if let Some(name) = self.builtin.lines().map(name_of).find(|name| same_name(name, asked)) {
+            return vec![name];
+        }
+        let built_in = elf::pairs(self.builtin_info.as_bytes())
+            .filter_map(|(key, pattern)| key.strip_suffix(".alias").filter(|_| matches(pattern, asked)));
+        index.providers(asked).into_iter().map(|id| index.name(id)).chain(built_in).collect()
+    }
+
+    pub fn no_such_module(&self, name: &str) -> Error {
+        let error = error!(Missing, "kernel {} has no module or alias {name}", self.release)
+            .seen(format!("looked in {}", self.directory.display()));
+        let known = self.dep.lines().chain(self.builtin.lines()).map(name_of);
+        match nearest(name, known) {
+            Some(nearest) => {
+                error.advice(format!("the nearest name is {nearest}; or enable it in the kernel"))
+            }
+            None => error.advice("enable it in the kernel"),
+        }
+    }
+}
+
+/// A module or its firmware, decompressed.
+pub fn expand(source: &Path) -> Result<Vec<u8>> {
+    let bytes = read_bounded(source)?;
+    let Some(compression) = Compression::detect(&bytes) else { return Ok(bytes) };
+    compression.expand(&mut bytes.as_slice(), MAX_SIZE).map_err(|error| error.about(&source.display()))
+}
+
+/// The modules directory of the root's only kernel.
+fn modules_directory(root: &Directory) -> Result<Option<PathBuf>> {
+    let files: &dyn Files = root;
+    let top = if files.is_directory("/lib/modules") { "/lib/modules" } else { "/usr/lib/modules" };
+    let mut found = Vec::new();
+    for path in files.list(top)?.iter().map(|release| format!("{top}/{release}")) {
+        // A removed kernel leaves its directory behind.
+        let holds = |name| matches!(files.follow(&format!("{path}/{name}")), Ok(Some(_)));
+        if ["modules.dep", "modules.builtin", "kernel"].into_iter().any(holds) {
+            found.push(root.locate(&files.canonical(&path)?));
+        }
+    }
+    if found.len() > 1 {
+        let error = error!(Ambiguous, "{} has modules for {} kernels", root.0.display(), found.len());
+        let error = found.iter().fold(error, |error, directory| error.seen(directory.display().to_string()));
+        return Err(error.advice("choose one with --modules-dir"));
+    }
+    Ok(found.pop())
+}

@@ -97,7 +97,9 @@ seed_ctl() {
     echo 'int puts(); int f() { return puts(""); } char i[] __attribute__((section(".modinfo"))) = "a=b";' >c.c
     cc -c c.c -o module
     cc -shared -fPIC -s -nostartfiles -Wl,-z,noseparate-code,-z,norelro,--default-symver c.c -o library
-    rm c.c
+    seq 3000 >raw && truncate -s 16K raw && img2simg raw sparse
+    "$(cached packages "$(uname -m)" qemu-utils)/usr/bin/qemu-img" convert -cO qcow2 -o cluster_size=512 raw qcow2
+    rm c.c raw
     echo '/dts-v1/; / { c: c { compatible = "c"; #clock-cells = <1>; #interrupt-cells = <1>; };
         mmc { a-name-that-is-longer-than-the-standard-allows; clocks = <&c 1>; interrupt-map = <&c 1>; }; };' | dtc -q -O dtb -o tree
     printf 'MZ%58s\x40\0\0\0PE\0\0..\1\0%12s\0\0...cmdline\4\0\0\0....\4\0\0\0\0\0\0\0%16s' '' '' '' >uki

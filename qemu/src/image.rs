@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use crate::{Tree, host};
+use crate::{Text, Tree, host};
 
 const MIB: u64 = 1 << 20;
 
@@ -133,6 +133,14 @@ impl Image {
              start=$((start * 512))
              dd {operands} bs=64K count=$((size * 512)) iflag=skip_bytes,count_bytes oflag=seek_bytes"
         ));
+    }
+
+    /// What `slotctl explain` says of this disk with these options. Every boot must work, with no step in doubt.
+    #[track_caller]
+    pub fn explained(&self, options: &str) -> Text {
+        let said = Text(self.run(&format!("{:?} explain $IMAGE --verbose {options}", host::slotctl())));
+        said.lacks("\n  ? ").lacks("DEGRADED").says("\nBoots ");
+        said
     }
 
     pub fn partuuid(&self, number: u32) -> String {

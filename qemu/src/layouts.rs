@@ -1,6 +1,6 @@
 //! The disks that most tests start from.
 
-use crate::{Image, Tree};
+use crate::{Image, Initramfs, Tree, host};
 
 /// The Raspberry Pi's A/B layout. Change a field, then ask for the [`disk`](Self::disk).
 pub struct Ab {
@@ -30,6 +30,26 @@ impl Ab {
     /// 1 bootconfig, 2 boot_a, 3 boot_b, 4 system_a, 5 system_b, 6 persistent.
     pub fn disk(&self) -> Image {
         Self::disk_with(&[
+            ("system_a", &self.system_a),
+            ("system_b", &self.system_b),
+            ("persistent", &self.persistent),
+        ])
+    }
+
+    /// The same, with this kernel and initramfs in both boot partitions, as a Raspberry Pi's firmware would find them.
+    pub fn disk_that_boots(&self, initramfs: &Initramfs, cmdline: &str) -> Image {
+        let autoboot = "[all]\ntryboot_a_b=1\nboot_partition=2\n[tryboot]\nboot_partition=3\n";
+        let config = Tree::empty().file("/autoboot.txt", autoboot).vfat("BOOTCONFIG", 1);
+        let boot = Tree::empty()
+            .file("/config.txt", "kernel=vmlinuz\ninitramfs initramfs.img followkernel\n")
+            .file("/cmdline.txt", cmdline)
+            .copy(&host::kernel(initramfs.kernel).join("vmlinuz"), "/vmlinuz")
+            .copy(&initramfs.build().path(), "/initramfs.img")
+            .vfat("BOOT", 64);
+        Image::gpt(&[
+            ("bootconfig", &config),
+            ("boot_a", &boot),
+            ("boot_b", &boot),
             ("system_a", &self.system_a),
             ("system_b", &self.system_b),
             ("persistent", &self.persistent),

@@ -1,7 +1,7 @@
 //! A TPM 2.0, by swtpm.
 
 use std::cell::RefCell;
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -43,8 +43,12 @@ impl Boot {
         swtpm
             .args(["socket", "--tpm2", "--terminate", "--tpmstate"])
             .arg(format!("dir={}", tpm.state.path().display()));
-        let mut running =
-            swtpm.arg("--ctrl").arg(format!("type=unixio,path={}", socket.display())).spawn().unwrap();
+        let mut running = swtpm
+            .arg("--ctrl")
+            .arg(format!("type=unixio,path={}", socket.display()))
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
         while !socket.exists() {
             assert_eq!(running.try_wait().unwrap(), None, "swtpm has ended");
             std::thread::sleep(Duration::from_millis(10));

@@ -77,6 +77,7 @@ build_small() (
     if is_debian_12 && use_std_source; then
         libc=$(cached musl "$arch")/lib
         flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code")
+        [[ $arch != armv7 ]] || flags+=("-Clink-arg=-Wl,--defsym=_Unwind_VRS_Get=abort")
         # No thread has a name, and the function that would set one brings printf with it.
         flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")
         # No message uses {:?}, and of the standard library's paths a panic needs only the end.

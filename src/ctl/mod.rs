@@ -1,34 +1,24 @@
-//! `slotctl`: one file per command, each with its `Args` and its `run`.
+//! `slotctl`: its commands, and what they share.
 
 pub mod archive;
-pub mod autoboot;
 pub mod board;
-mod build;
-mod completions;
-pub mod elf;
-mod explain;
-mod hash_tree;
-mod input;
-mod inspect;
-mod man;
-mod output;
-mod rauc_backend;
+pub mod commands;
+mod host;
 pub mod read;
-mod replace;
-mod seal;
-pub mod status;
-mod tryboot;
-pub mod verify;
-pub mod xts;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use commands::{
+    build, completions, explain, inspect, man, rauc_backend, seal, status, trial, tryboot, verify,
+};
+use host::output;
 
 const AFTER_HELP: &str = "\
 Examples:
   slotctl build -o initramfs.img --rootfs rootfs/
-  slotctl explain disk.img --cmdline slotinit.slot=a --initramfs initramfs.img
+  slotctl explain disk.img.zst
+  slotctl try disk.img.zst
   slotctl inspect initramfs.img
 
 Exit status:
@@ -49,6 +39,7 @@ struct Cli {
 enum Command {
     Build(build::Args),
     Explain(explain::Args),
+    Try(trial::Args),
     Seal(seal::Args),
     Verify(verify::Args),
     Status(status::Args),
@@ -64,6 +55,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Build(args) => build::run(args),
         Command::Explain(args) => explain::run(args),
+        Command::Try(args) => trial::run(args),
         Command::Seal(args) => seal::run(args),
         Command::Verify(args) => verify::run(args),
         Command::Status(args) => status::run(args),

@@ -3,12 +3,12 @@
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::error::{Context, Result};
 
 /// Where a [`Reader`]'s bytes come from.
-pub trait Source {
+pub trait Source: Send + Sync {
     /// Fills all of `buffer`.
     fn fill(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 }
@@ -16,14 +16,14 @@ pub trait Source {
 /// A bounded window on a [`Source`]. Cheap to clone.
 #[derive(Clone)]
 pub struct Reader {
-    source: Rc<dyn Source>,
+    source: Arc<dyn Source>,
     start: u64,
     size: u64,
 }
 
 impl Reader {
     pub fn new(source: impl Source + 'static, size: u64) -> Self {
-        Self { source: Rc::new(source), start: 0, size }
+        Self { source: Arc::new(source), start: 0, size }
     }
 
     /// All of a regular file or a block device.

@@ -4,12 +4,12 @@ use std::path::{Component, Path};
 
 use super::{accepted, assert_canonical};
 use crate::ctl::archive::Unpacked;
-use crate::ctl::autoboot::Autoboot;
 use crate::ctl::board;
-use crate::ctl::elf::{self, Architecture, InitBuild};
-use crate::ctl::read::device_tree;
-use crate::ctl::status::Status;
-use crate::ctl::verify::{manifest::Manifest, uki};
+use crate::ctl::commands::status::Status;
+use crate::ctl::commands::verify::manifest::Manifest;
+use crate::ctl::read::autoboot::Autoboot;
+use crate::ctl::read::elf::{self, Architecture, InitBuild};
+use crate::ctl::read::{container, device_tree, uki};
 use crate::format::reader::Reader;
 
 /// The input is an initramfs.
@@ -22,11 +22,18 @@ pub fn archive(input: &[u8]) {
     }
 }
 
-/// The input is tried as a program, a device tree, a UKI, autoboot.txt, a manifest and status.json.
+/// The input is tried as a program, a device tree, a sparse or qcow2 image, a UKI, autoboot.txt, a manifest and status.json.
 pub fn ctl(input: &[u8]) {
     program(input);
+    for open in [container::android::open, container::qcow2::open] {
+        if let Some(disk) = accepted(open(Reader::of_bytes(input.into()))) {
+            for offset in [0, disk.size() / 2, disk.size().saturating_sub(4097)] {
+                accepted(disk.array::<4097>(offset));
+            }
+        }
+    }
     if let Some(parsed) = accepted(device_tree::parse(input)) {
-        let tree = device_tree::Tree::new(Path::new("tree"), &parsed);
+        let tree = device_tree::Tree::new("tree", &parsed);
         for node in tree.nodes() {
             assert!(
                 board::suppliers::of(node, tree.nodes())

@@ -1,4 +1,6 @@
-use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::*;
 use crate::files::fake::Tree;
@@ -8,11 +10,11 @@ use crate::volume::BlockDevice;
 const MIB: u32 = 1 << 20;
 
 /// An MBR with four blank partitions of 1 MiB, which counts how often it is read.
-struct Counting(Rc<Cell<usize>>);
+struct Counting(Arc<AtomicUsize>);
 
 impl Source for Counting {
     fn fill(&self, offset: u64, buffer: &mut [u8]) -> std::io::Result<()> {
-        self.0.set(self.0.get() + 1);
+        self.0.fetch_add(1, Relaxed);
         buffer.fill(0);
         if offset == 0 {
             for (entry, number) in buffer[446..510].chunks_mut(16).zip(1..) {
@@ -29,10 +31,10 @@ impl Source for Counting {
 /// The reads of each of `count` disks that come one by one, with a fruitless search after each.
 fn reads(count: usize) -> Vec<usize> {
     let settings = Settings::load(b"root=LABEL=absent", &Tree(&[])).unwrap();
-    let (mut disks, counters) = (Disks::default(), Vec::from_iter((0..count).map(|_| Rc::default())));
+    let (mut disks, counters) = (Disks::default(), Vec::from_iter((0..count).map(|_| Arc::default())));
     for (index, counter) in counters.iter().enumerate() {
         let (name, reader) =
-            (format!("disk{index}"), Reader::new(Counting(Rc::clone(counter)), (5 * MIB).into()));
+            (format!("disk{index}"), Reader::new(Counting(Arc::clone(counter)), (5 * MIB).into()));
         disks.add(
             BlockDevice::new(&name, String::new(), 512, reader, Rc::new(crate::volume::NoKernel)),
             &settings,
@@ -43,7 +45,7 @@ fn reads(count: usize) -> Vec<usize> {
         disks.add_logical_volumes();
     }
     assert!(disks.0.iter().all(|disk| disk.volumes.len() == 5));
-    counters.iter().map(|counter| counter.get()).collect()
+    counters.iter().map(|counter| counter.load(Relaxed)).collect()
 }
 
 #[test]

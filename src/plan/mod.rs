@@ -25,6 +25,9 @@ pub const HELD_DATA: &str = "/initramfs/data";
 /// In [`Base::Run`], during a first boot alone: the data's `common`, with the machine-id for systemd.
 pub const FIRST_BOOT: &str = "/slotinit/first-boot";
 
+/// At the top of the data, it asks for a factory reset.
+pub const RESET_MARKER: &std::ffi::CStr = c"factory-reset";
+
 pub type Plan = Vec<Step>;
 
 /// Actions that succeed or fail together.

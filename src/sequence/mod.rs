@@ -39,6 +39,8 @@ pub trait Machine {
     fn linger_for(&mut self, _disk: &str) -> bool {
         false
     }
+    /// Shows it the volumes that the next plan may name.
+    fn look_at(&mut self, _disks: &Disks) {}
     /// Says what is coming, before its actions are performed one by one.
     fn begin(&mut self, step: &Step);
     fn perform(&mut self, action: &Action) -> Result<()>;

@@ -6,6 +6,7 @@ use crate::plan::{Action, Recovery, Step};
 
 impl Sequence<'_> {
     pub(super) fn perform(&mut self, plan: &[Step]) -> Result<()> {
+        self.machine.look_at(&self.disks);
         let actions = plan.iter().flat_map(|step| &step.actions);
         self.machine.expect(
             &actions.flat_map(|action| [action.drivers(), action.helpers()].concat()).collect::<Vec<_>>(),

@@ -53,9 +53,9 @@ pub trait KernelView {
     }
 }
 
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(any(test, feature = "ctl"))]
 pub struct NoKernel;
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(any(test, feature = "ctl"))]
 impl KernelView for NoKernel {}
 
 /// The kernel puts a `p` between a name that ends in a digit and a partition's number.

@@ -20,7 +20,7 @@ pub mod write_protection;
 
 #[cfg(feature = "ubi")]
 pub use block_device::FlashVolume;
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(any(test, feature = "ctl"))]
 pub use block_device::NoKernel;
 pub use block_device::{BlockDevice, KernelView, partition_prefix};
 pub use disk::{Disk, Disks};

@@ -19,6 +19,7 @@ fn an_update_boots_and_a_corrupt_one_falls_back_after_three_tries() {
     let (one, two, three) = (Release::new("1.0"), Release::new("2.0"), Release::new("3.0").corrupted());
     let disk = Image::gpt(&[("ESP", &one.esp(&initramfs())), ("luks", &one.pool())]);
     let updates = three.add_to(two.add_to(Tree::empty())).erofs();
+    disk.explained("--strict").says("Boots slot 1.0 (layout ghaf, verified)");
     let machine = || Boot::from_ovmf(&disk).drive(&updates);
 
     let guest = machine().boots();

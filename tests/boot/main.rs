@@ -40,6 +40,7 @@ mod shell;
 mod slots;
 mod state;
 mod systemd;
+mod trial;
 mod untidy;
 mod usr;
 mod verity;

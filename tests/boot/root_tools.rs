@@ -30,7 +30,9 @@ fn the_roots_checker_repairs_the_data_unless_one_is_packed() {
 
 #[test]
 fn nothing_of_debians_is_packed_for_the_data() {
-    let root = Tree::stock_debian(Arch::X86_64, &[]).with("test -x sbin/e2fsck");
+    let root = Tree::stock_debian(Arch::X86_64, &[])
+        .with_packages(Arch::X86_64, &["e2fsprogs"])
+        .with("test -x sbin/e2fsck");
     let with_root =
         Initramfs { arguments: vec!["--rootfs".into(), root.path().into()], ..Initramfs::default() };
     assert!(with_root.build().size() <= Initramfs::default().build().size() + 1024);

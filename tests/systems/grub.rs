@@ -55,6 +55,7 @@ fn boots(disk: &Image, slot: &str, version: &str, status: &str) -> Guest {
 #[test]
 fn an_update_stays_and_a_broken_one_rolls_back() {
     let disk = disk();
+    disk.explained("--cmdline 'rauc.slot=A'");
     let guest = boots(&disk, "a", "1", "booted A, next A, A good, B bad");
     guest.install("/persistent/good.raucb").run("echo kept >/home/note");
     shuts_down_clean(guest);

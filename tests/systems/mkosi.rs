@@ -32,7 +32,9 @@ fn boot(partitions: &[String], words: &str) -> Guest {
     let (mkosi, cmdline) = (host::checkout().join("scripts/mkosi"), Arch::X86_64.cmdline());
     project
         .run(&format!("{mkosi:?} $PWD --kernel-command-line='{cmdline} systemd.firstboot=no {words}' build"));
-    let guest = Boot::from_ovmf(&Image::copy_of(&project.path().join("image.raw"))).boots();
+    let image = Image::copy_of(&project.path().join("image.raw"));
+    image.explained("--strict --verify").says(":/EFI/Linux/");
+    let guest = Boot::from_ovmf(&image).boots();
     guest.run("cat /sys/firmware/efi/efivars/StubInfo-* | tr -d '\\0'").says("systemd-stub");
     guest
 }

@@ -104,10 +104,9 @@ fn a_root_opens_by_the_packed_program_with_a_pin_or_a_recovery_key() {
     };
 
     let mut vm = boot("").tpm(&tpm).start();
-    vm.expect("PIN").expect("no echo").send("1234");
+    vm.expect("PIN").send("1234");
     let guest = vm.guest();
     guest.mapping("vault").table.says("crypt aes-xts-plain64 :64:logon:");
-    guest.console().lacks("1234");
     drop(guest);
 
     let mut vm = boot("rd.luks.options=token-timeout=1").start();

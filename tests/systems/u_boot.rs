@@ -38,6 +38,8 @@ fn an_update_whose_kernel_cannot_find_the_disk_rolls_back_unattended() {
         .copy(&vendor.bundle(&blind).path(), "blind.raucb");
     // The boot partition has no kernel to fall back on.
     let device = LifeCycle::of(Tree::empty(), first, SLOT_MEBIBYTES, &bundles.ext4("data", 384));
+    let packed = LifeCycle::initramfs(&key, "virtio_blk");
+    device.disk.explained(&format!("--cmdline rauc.slot=A --initramfs {:?} --verify", packed.path()));
     let state = "cat /proc/device-tree/model; echo; cd /sys/class/watchdog/watchdog0; cat state";
 
     let guest = device.boot().qemu(["-device", "i6300esb"]).boots();

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use super::suppliers::device_of;
 use crate::ctl::read::device_tree::Node;
 use crate::ctl::read::kernel_image::{KernelImage, mentions};
-use crate::ctl::read::modules::{Kernel, expand};
+use crate::ctl::read::modules::Kernel;
 use crate::format::modules::{Index, ModuleId, directives, is_built_in, matches};
 
 /// The directories of the drivers that a disk may wait for.
@@ -237,7 +237,7 @@ impl<'k> Drivers<'k> {
 
     /// One that cannot be read fails when it is packed.
     fn contents(&self, id: ModuleId) -> Rc<Vec<u8>> {
-        let read = || expand(&self.kernel.directory.join(self.index.path(id))).unwrap_or_default().into();
+        let read = || self.kernel.module(self.index.path(id)).unwrap_or_default().into();
         self.contents.borrow_mut().entry(id).or_insert_with(read).clone()
     }
 }

@@ -10,9 +10,9 @@ use std::path::PathBuf;
 pub use drivers::{Drivers, compatible_of, is_on_the_way};
 pub use hosts::{Host, Medium};
 
-use super::read::device_tree::{Node, Tree};
-use super::read::kernel_image::KernelImage;
-use super::read::modules::Kernel;
+use crate::ctl::read::device_tree::{Node, Tree};
+use crate::ctl::read::kernel_image::KernelImage;
+use crate::ctl::read::modules::Kernel;
 use crate::error::Result;
 use crate::format::modules::ModuleId;
 
@@ -156,7 +156,7 @@ pub fn driverless(tree: &Tree, ways: &[Way]) -> Vec<String> {
     let devices = ways.iter().flat_map(|way| &way.driverless).filter(|(node, _)| seen.insert(node.id));
     let warning = |(node, subject): &(Node, String)| {
         let compatibles = Vec::from_iter(node.compatibles()).join(" or ");
-        format!("{}: this kernel has no driver for {compatibles}: {subject}", tree.file.display())
+        format!("{}: this kernel has no driver for {compatibles}: {subject}", tree.file)
     };
     devices.map(warning).collect()
 }

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::ffi::CStr;
-use std::path::{Path, PathBuf};
 
 use dtoolkit::error::FdtErrorKind;
 use dtoolkit::fdt::Fdt;
@@ -10,7 +9,7 @@ use dtoolkit::model::overlay::OverlayApplier;
 use dtoolkit::model::{DeviceTree, DeviceTreeNode};
 use dtoolkit::{Node as _, Property as _};
 
-use crate::ctl::archive::read_bounded;
+use super::boots::Blob;
 use crate::error::Result;
 use crate::format::bytes::Fields;
 
@@ -19,7 +18,7 @@ const MAGIC: u32 = 0xd00d_feed;
 const MAX_DEPTH: usize = 64;
 
 pub struct Tree {
-    pub file: PathBuf,
+    pub file: String,
     /// The root first, and each node before its children.
     records: Vec<Record>,
     phandles: HashMap<u32, usize>,
@@ -40,16 +39,16 @@ pub struct Node<'t> {
 }
 
 /// One tree for each file that is no overlay. An overlay goes on the tree before it.
-pub fn load(files: &[PathBuf]) -> Result<Vec<Tree>> {
-    let mut trees: Vec<(&Path, DeviceTree)> = Vec::new();
+pub fn load(files: &[Blob]) -> Result<Vec<Tree>> {
+    let mut trees: Vec<(&Blob, DeviceTree)> = Vec::new();
     for file in files {
-        let about = |error: crate::error::Error| error.about(&file.display());
-        let tree = parse(&read_bounded(file)?).map_err(about)?;
+        let about = |error: crate::error::Error| error.about(file);
+        let tree = parse(&file.bytes()?).map_err(about)?;
         let is_overlay = tree.root.children().any(|node| node.child("__overlay__").is_some());
         match trees.last_mut() {
             _ if !is_overlay => trees.push((file, tree)),
             Some((name, base)) => OverlayApplier::new(base).apply_overlay_tree(tree).map_err(|cause| {
-                about(error!(Invalid, "this overlay does not fit {}: {cause}", name.display()))
+                about(error!(Invalid, "this overlay does not fit {name}: {cause}"))
                     .advice("use the board's own overlay, and a tree that was compiled with dtc -@")
             })?,
             None => {
@@ -58,7 +57,7 @@ pub fn load(files: &[PathBuf]) -> Result<Vec<Tree>> {
             }
         }
     }
-    Ok(trees.iter().map(|(file, tree)| Tree::new(file, tree)).collect())
+    Ok(trees.iter().map(|(file, tree)| Tree::new(&file.to_string(), tree)).collect())
 }
 
 pub fn parse(bytes: &[u8]) -> Result<DeviceTree> {
@@ -118,7 +117,7 @@ fn end_of_nodes(tree: &[u8]) -> Option<usize> {
 }
 
 impl Tree {
-    pub fn new(file: &Path, parsed: &DeviceTree) -> Self {
+    pub fn new(file: &str, parsed: &DeviceTree) -> Self {
         let mut tree = Self { file: file.into(), records: Vec::new(), phandles: HashMap::new() };
         tree.add(&parsed.root, None);
         let phandle = |node: Node| Some((node.cell("phandle").or(node.cell("linux,phandle"))?, node.id));

@@ -5,11 +5,14 @@ use std::path::Path;
 
 use memchr::memmem;
 
+use super::elf::Architecture;
 use crate::ctl::archive::compression::Compression;
 use crate::ctl::archive::read_bounded;
 use crate::error::Result;
+use crate::format::bytes::Fields;
 
 const BANNER: &[u8] = b"Linux version ";
+const ZIMAGE_MAGIC: u32 = 0x016f_2818;
 const MAX_SIZE: usize = 512 << 20;
 /// How a compressed kernel may start, inside the program that unpacks it.
 const STREAMS: [&[u8]; 4] = [b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"\x1f\x8b\x08", b"\x02\x21\x4c\x18"];
@@ -24,11 +27,14 @@ pub struct KernelImage {
 
 impl KernelImage {
     pub fn load(path: &Path) -> Result<Self> {
-        let bytes = unpacked(read_bounded(path)?).ok_or_else(|| {
+        Self::of(read_bounded(path)?).ok_or_else(|| {
             error!(Invalid, "{} is no kernel that slotctl can unpack", path.display())
                 .advice("pass --kernel an Image or vmlinux, or one compressed with gzip, xz, zstd or lz4")
-        })?;
-        Ok(Self { compatibles: padded_texts(&bytes), bytes })
+        })
+    }
+
+    pub fn of(bytes: Vec<u8>) -> Option<Self> {
+        unpacked(bytes).map(|bytes| Self { compatibles: padded_texts(&bytes), bytes })
     }
 
     /// Whether a table of a built-in driver lists it.
@@ -41,23 +47,60 @@ impl KernelImage {
     }
 }
 
+/// What an initramfs must agree with.
+pub struct Identity {
+    /// As [`Architecture`] words it.
+    pub architecture: String,
+    pub release: String,
+}
+
+impl Identity {
+    pub fn of(image: &[u8]) -> Option<Self> {
+        let first_word = |text: &[u8]| text.text(0, 128).split(' ').next().map(String::from);
+        // A bzImage says both without being unpacked.
+        if image.array(0x202) == *b"HdrS" {
+            let architecture = if image.le16(0x236) & 1 != 0 { "x86_64" } else { "i386" }.into();
+            return Some(Self {
+                architecture,
+                release: first_word(image.get(0x200 + usize::from(image.le16(0x20e))..)?)?,
+            });
+        }
+        let inner = inner_kernel(image);
+        let plain = inner.as_deref().unwrap_or(image);
+        let architecture = match &plain.array(56) {
+            b"ARM\x64" => "aarch64".into(),
+            b"RSC\x05" => "riscv64".into(),
+            _ if image.le32(36) == ZIMAGE_MAGIC => "arm".into(),
+            _ => Architecture::of(plain)?.to_string(),
+        };
+        let mut banners = memmem::find_iter(plain, BANNER).filter_map(|at| plain.get(at + BANNER.len()..));
+        Some(Self { architecture, release: first_word(banners.find(|text| text.byte(0).is_ascii_digit())?)? })
+    }
+}
+
 /// Whether a program has this C string.
 pub fn mentions(program: &[u8], text: &str) -> bool {
     memmem::find(program, format!("{text}\0").as_bytes()).is_some()
 }
 
 fn unpacked(bytes: Vec<u8>) -> Option<Vec<u8>> {
-    let is_kernel = |bytes: &Vec<u8>| memmem::find(bytes, BANNER).is_some();
+    inner_kernel(&bytes).or(Some(bytes).filter(|bytes| is_kernel(bytes)))
+}
+
+fn is_kernel(bytes: &[u8]) -> bool {
+    memmem::find(bytes, BANNER).is_some()
+}
+
+/// `None` unless it is compressed.
+pub fn inner_kernel(bytes: &[u8]) -> Option<Vec<u8>> {
     // An unpacked kernel may hold such a stream too, but far in: its own config.
-    let start = bytes.get(..1 << 20).unwrap_or(&bytes);
+    let start = bytes.get(..1 << 20).unwrap_or(bytes);
     let offsets = STREAMS.iter().flat_map(|magic| memmem::find_iter(start, magic));
     let mut streams = offsets.filter_map(|offset| {
         let mut stream = bytes.get(offset..)?;
         Compression::detect(stream)?.expand(&mut stream, MAX_SIZE).ok()
     });
-    let inner = streams.find(is_kernel);
-    drop(streams);
-    inner.or(Some(bytes).filter(is_kernel))
+    streams.find(|plain| is_kernel(plain))
 }
 
 fn padded_texts(bytes: &[u8]) -> HashSet<Vec<u8>> {

@@ -1,12 +1,14 @@
 //! A kernel's directory of modules.
 
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
+use super::file_system::LargeFiles;
 use crate::ctl::archive::compression::Compression;
 use crate::ctl::archive::{MAX_SIZE, read_bounded};
-use crate::ctl::elf;
+use crate::ctl::read::elf;
 use crate::error::{Context, Error, Result};
-use crate::files::{Directory, Files};
+use crate::files::{Directory, Files, Node};
 use crate::format::modules::{Index, matches, name_of, same_name};
 use crate::format::text::nearest;
 
@@ -19,6 +21,8 @@ pub struct Kernel {
     pub softdep: String,
     pub builtin: String,
     builtin_info: String,
+    /// Where `directory` is, if it is inside an image.
+    holder: Option<Rc<dyn LargeFiles>>,
 }
 
 impl Kernel {
@@ -56,7 +60,43 @@ impl Kernel {
             builtin_info: text("modules.builtin.modinfo")?,
             release,
             directory,
+            holder: None,
         })
+    }
+
+    /// The modules that a root has for this `release`.
+    pub fn inside(root: Rc<dyn LargeFiles>, release: &str) -> Option<Self> {
+        let files: &dyn Files = &*root;
+        let homes = ["/lib", "/usr/lib"].map(|top| files.canonical(&format!("{top}/modules/{release}")));
+        let home = homes
+            .into_iter()
+            .flatten()
+            .find(|home| matches!(files.node(&format!("{home}/modules.dep")), Ok(Some(Node::File { .. }))))?;
+        let text = |name| {
+            let bytes = root.start(&format!("{home}/modules.{name}"), MAX_SIZE as u64);
+            String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()
+        };
+        let [dep, alias, builtin] = ["dep", "alias", "builtin"].map(text);
+        let (softdep, builtin_info, release) = (String::new(), String::new(), release.into());
+        Some(Self {
+            directory: home.into(),
+            release,
+            dep,
+            alias,
+            softdep,
+            builtin,
+            builtin_info,
+            holder: Some(root),
+        })
+    }
+
+    /// Decompressed. `path` is as in the index.
+    pub fn module(&self, path: &str) -> Result<Vec<u8>> {
+        let path = self.directory.join(path);
+        match &self.holder {
+            Some(root) => decompressed(root.start(&path.to_string_lossy(), MAX_SIZE as u64)?),
+            None => expand(&path),
+        }
     }
 
     pub fn index(&self) -> Index<'_> {
@@ -109,9 +149,12 @@ impl Kernel {
 
 /// A module or its firmware, decompressed.
 pub fn expand(source: &Path) -> Result<Vec<u8>> {
-    let bytes = read_bounded(source)?;
+    decompressed(read_bounded(source)?).map_err(|error| error.about(&source.display()))
+}
+
+fn decompressed(bytes: Vec<u8>) -> Result<Vec<u8>> {
     let Some(compression) = Compression::detect(&bytes) else { return Ok(bytes) };
-    compression.expand(&mut bytes.as_slice(), MAX_SIZE).map_err(|error| error.about(&source.display()))
+    compression.expand(&mut bytes.as_slice(), MAX_SIZE)
 }
 
 /// The modules directory of the root's only kernel.

@@ -12,14 +12,18 @@ fn an_ab_boot_is_drawn_from_the_disk_to_the_verdict() {
     desk.write("root/etc/ssh/sshd_config", "");
     pack(&desk, EVERY_FEATURE, EVERY_DRIVER, "");
     let before = desk.read("disk.img");
-    assert_eq!(explain(&desk, WITH_ALL, "rauc.slot=B", 0), include_str!("ab.txt"));
+    assert_eq!(explain(&desk, &format!("{WITH_ALL} --verbose"), "rauc.slot=B", 0), include_str!("ab.txt"));
+    let brief = explain(&desk, WITH_ALL, "rauc.slot=B", 0);
+    assert!(brief.contains("✓ open slot b") && !brief.contains("set the clock"), "{brief}");
     assert!(desk.read("disk.img") == before);
 }
 
 #[test]
 #[ignore = "needs sgdisk and mkfs"]
-fn without_a_rootfs_the_same_steps_are_marked_unchecked() {
+fn on_a_root_that_cannot_be_read_the_same_steps_are_marked_unchecked() {
     let desk = desk();
+    shell(&desk, "mksquashfs root root.img -noappend -quiet -comp lzo");
+    partition(&desk, &["boot_a=boot.img", "system_a=root.img", "persistent=data.img"]);
     let (known, unknown) =
         (json(&desk, "disk.img --rootfs root", SLOT_A, 0), json(&desk, "disk.img", SLOT_A, 0));
     assert_eq!(each(&unknown["steps"], "name"), each(&known["steps"], "name"));
@@ -30,8 +34,8 @@ fn without_a_rootfs_the_same_steps_are_marked_unchecked() {
     };
     assert!(is_checked(&known, "keep /var") && !is_checked(&unknown, "keep /var"));
     assert!(is_checked(&unknown, "mount the root"));
-    assert_says(&unknown["unchecked"].to_string(), "pass --rootfs");
-    assert_says(&unknown["unchecked"].to_string(), "that the kernel has erofs, ext4, vfat");
+    assert_says(&unknown["unchecked"].to_string(), "--rootfs");
+    assert_says(&unknown["unchecked"].to_string(), "that the kernel has squashfs, ext4, vfat");
     assert_eq!(json(&desk, "disk.img", "slotinit.slot=a init=/opt/start", 0)["init"], "/opt/start");
 }
 
@@ -39,7 +43,9 @@ fn without_a_rootfs_the_same_steps_are_marked_unchecked() {
 #[ignore = "needs sgdisk and mkfs"]
 fn plain_and_overlay_roots_have_their_own_mounts() {
     let desk = desk();
-    let plain = json(&desk, "data.img", "root=/dev/sda rw", 0);
+    assert_says(&explain(&desk, "data.img", "root=/dev/sda rw", 1), "no init");
+    shell(&desk, "mke2fs -q -t ext4 -d root plain.img 8M");
+    let plain = json(&desk, "plain.img", "root=/dev/sda rw", 0);
     assert_eq!((&plain["layout"], &plain["slot"]), (&json!("plain"), &Value::Null));
     let root =
         json!({"target": "/", "source": "/dev/sda", "directory": "/", "type": "ext4", "options": "rw"});
@@ -94,24 +100,25 @@ fn only_the_headers_of_a_64_gib_disk_are_read() {
 
 #[test]
 #[ignore = "needs sgdisk and mkfs"]
-fn an_ostree_link_is_followed_in_the_rootfs_and_trusted_without_one() {
+fn an_ostree_link_is_followed_in_the_image_or_in_the_rootfs() {
     let (desk, entry) = (desk(), "root=/dev/sda rw ostree=/ostree/boot.0/os/sum/0");
-    let assumed = json(&desk, "data.img", entry, 0);
-    assert_eq!((&assumed["layout"], &assumed["warnings"]), (&json!("ostree"), &json!([])));
-    assert_eq!(each(&assumed["mounts"], "target"), ["/", "/sysroot", "/usr", "/var"]);
-    assert_eq!(each(&assumed["mounts"], "options"), ["rw", "rw", "ro", "rw"]);
-
-    assert_says(
-        &explain(&desk, "data.img --rootfs root", entry, 1),
-        "/ostree/boot.0/os/sum/0 does not exist",
-    );
-    desk.write("root/ostree/deploy/os/deploy/one.0/sbin/init", "#!/bin/sh\n");
+    for options in ["data.img", "data.img --rootfs root"] {
+        assert_says(&explain(&desk, options, entry, 1), "/ostree/boot.0/os/sum/0 does not exist");
+    }
+    desk.write("root/ostree/deploy/os/deploy/one.0/sbin/init", elf::plain(elf::AARCH64));
     shell(
         &desk,
-        "cd root/ostree; mkdir -p boot.0/os/sum; ln -s ../../../deploy/os/deploy/one.0 boot.0/os/sum/0",
+        "cd root/ostree; mkdir -p boot.0/os/sum deploy/os/var; ln -s ../../../deploy/os/deploy/one.0 boot.0/os/sum/0
+        cd deploy/os/deploy/one.0; chmod +x sbin/init; mkdir sysroot usr var",
     );
-    let known = json(&desk, "data.img --rootfs root", entry, 0);
-    assert_eq!(known["mounts"][0]["directory"], "/ostree/deploy/os/deploy/one.0");
+    shell(&desk, "mke2fs -q -t ext4 -d root physical.img 8M");
+    for options in ["physical.img", "data.img --rootfs root"] {
+        let verdict = json(&desk, options, entry, 0);
+        assert_eq!((&verdict["layout"], &verdict["warnings"]), (&json!("ostree"), &json!([])));
+        assert_eq!(each(&verdict["mounts"], "target"), ["/", "/sysroot", "/usr", "/var"]);
+        assert_eq!(each(&verdict["mounts"], "options"), ["rw", "rw", "ro", "rw"]);
+        assert_eq!(verdict["mounts"][0]["directory"], "/ostree/deploy/os/deploy/one.0");
+    }
 
     desk.write("conf", "layout = ostree\nlocked = yes\n");
     assert_says(&explain(&desk, "data.img --config conf", entry, 1), "nothing names OSTree's physical root");
@@ -127,6 +134,7 @@ fn the_images_own_mounts_and_a_usr_in_a_tmpfs_are_foreseen() {
     desk.write("root/etc/fstab", "/dev/vda8 /home ext4 defaults");
     assert!(!targets(SLOT_A).contains("/home"));
 
-    desk.write("root/usr/sbin/init", "#!/bin/sh\n");
+    desk.write("root/usr/sbin/init", elf::plain(elf::AARCH64));
+    shell(&desk, "chmod +x root/usr/sbin/init");
     assert_eq!(targets("root=tmpfs mount.usr=/dev/vda3"), "/ /usr");
 }

@@ -55,7 +55,8 @@ fn a_ghaf_store_needs_its_tree_and_its_whole_hash() {
     assert_eq!(each(&verdict["mounts"], "source"), ["tmpfs", "/dev/mapper/nix-store"]);
     assert_eq!(verdict["init"], "/nix/store/sbin/init");
 
-    desk.write("root/sbin/prepare-root", "#!/bin/sh\n");
+    desk.write("root/sbin/prepare-root", elf::plain(elf::AARCH64));
+    shell(&desk, "chmod +x root/sbin/prepare-root");
     assert_eq!(
         json(&desk, "disk.img --rootfs root", &cmdline(&hash), 0)["init"],
         "/nix/store/sbin/prepare-root"

@@ -1,7 +1,10 @@
 //! `slotctl explain`, on disks made by the real tools.
 
 mod boards;
+mod boots;
+mod containers;
 mod faults;
+mod files;
 mod inputs;
 mod layouts;
 mod luks;
@@ -21,7 +24,8 @@ const WITH_ALL: &str = "disk.img --initramfs initramfs.img --rootfs root";
 /// A desk with the tree `root`, and an A/B `disk.img` that has its image in both slots.
 fn desk() -> Desk {
     let desk = Desk::new();
-    desk.write("root/sbin/init", "#!/bin/sh\n");
+    desk.write("root/sbin/init", elf::plain(elf::AARCH64));
+    shell(&desk, "chmod +x root/sbin/init");
     desk.write("root/etc/machine-id", "");
     shell(
         &desk,

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use rig::{Ab, Arch, Boot, Bus, Drive, Kernel, Tree, host};
+use rig::{Ab, Arch, Boot, Bus, Drive, Initramfs, Kernel, Tree, host};
 
 use crate::say;
 
@@ -41,20 +41,30 @@ pub fn run(slot: &str, is_interactive: bool) {
     guest.power_off();
 }
 
-/// The disk and its root hash. It is made again when the probe in it has changed.
+/// The disk and its root hash. It is made again when a program in it has changed.
 fn disk() -> (PathBuf, String) {
     let directory = host::checkout().join("target/demo");
     let (disk, hash_file) = (directory.join("disk.img"), directory.join("roothash"));
     let time = |path: &Path| path.metadata().and_then(|found| found.modified()).ok();
-    if !disk.exists() || time(&hash_file) < time(&host::program("probe", Arch::X86_64)) {
+    if !disk.exists()
+        || ["probe", "slotinit"]
+            .iter()
+            .any(|name| time(&hash_file) < time(&host::program(name, Arch::X86_64)))
+    {
         let root = Tree::stock_debian(Arch::X86_64, &[])
             .file("/etc/systemd/system/serial-getty@.service.d/root.conf", LOGIN_AS_ROOT)
+            .with_modules(Kernel::Recent, "vfat nls_cp437 nls_ascii")
             .with("mkdir -p boot/firmware bootfs; rm etc/systemd/system/*.wants/probe.service");
         say("Making the disk: six partitions, with erofs under dm-verity in both slots");
         let system = root.erofs();
         let hash = system.append_verity("");
         fs::create_dir_all(&directory).unwrap();
-        let made = Ab::of_image(system).with_data(Tree::empty().ext4("PERSISTENT", 512)).disk();
+        let arguments = vec!["--compress".into(), "zstd".into()];
+        let initramfs =
+            Initramfs { kernel: Kernel::Recent, modules: Vec::new(), arguments, ..Initramfs::default() };
+        let ab = Ab::of_image(system).with_data(Tree::empty().ext4("PERSISTENT", 512));
+        let made =
+            ab.disk_that_boots(&initramfs, &format!("root=/dev/disk/by-slot/active/system roothash={hash}"));
         made.run(&format!("cp --sparse=always $IMAGE {disk:?}"));
         fs::write(&hash_file, hash).unwrap();
     }

@@ -19,12 +19,9 @@ pub use remove::remove;
 
 use super::stage::Staging;
 use crate::error::{Context, Result};
-use crate::plan::{Base, Place};
+use crate::plan::{Base, Place, RESET_MARKER};
 use crate::sys::directory::Directory;
 use copy::{Copier, Sources};
-
-/// At the top of the data partition.
-const RESET_MARKER: &CStr = c"factory-reset";
 
 pub fn seed(staging: &mut Staging, from: &[Place], to: &Place) -> Result<()> {
     create(staging, from, to, Copier::prepare)

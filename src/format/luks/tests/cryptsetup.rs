@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use crate::ctl::xts;
+use crate::ctl::read::xts;
 use crate::error::{Kind, Result};
 use crate::format::hex;
 use crate::format::luks::Header;

@@ -1,0 +1,41 @@
+//! The list by which a boot that finds no disk names the module that it lacks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::ctl::board::{compatible_of, is_on_the_way};
+use crate::ctl::read::elf::Architecture;
+use crate::ctl::read::modules::Kernel;
+use crate::format::modules::{Index, ModuleId, directives};
+
+/// Those of a PCI device's class that the init does not know by heart.
+const PCI_STORAGE: [&str; 4] = ["/ata/", "/scsi/", "/ufs/", "/mmc/"];
+
+pub fn list(
+    kernel: &Kernel,
+    index: &Index,
+    packed: &BTreeSet<ModuleId>,
+    architecture: Architecture,
+) -> String {
+    let has_trees = !matches!(architecture.to_string().as_str(), "x86_64" | "i386");
+    let paths: BTreeMap<String, (&str, &str)> = (index.ids().filter(|id| !packed.contains(id)))
+        .map(|id| (index.name(id).replace('-', "_"), (index.name(id), index.path(id))))
+        .collect();
+    let mut served: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
+    for (pattern, module) in directives(&kernel.alias, "alias ") {
+        let Some(&(name, path)) = paths.get(module) else { continue };
+        let word = match pattern.split(':').next() {
+            // Its vendor and device say enough.
+            Some("pci") if PCI_STORAGE.iter().any(|it| path.contains(it)) => {
+                pattern.get(..22).filter(|start| !start.contains('*'))
+            }
+            _ if !has_trees || !is_on_the_way(path) => None,
+            Some("of") => compatible_of(pattern),
+            Some("amba" | "platform") => Some(pattern),
+            _ => None,
+        };
+        if let Some(word) = word {
+            served.entry(name).or_default().insert(word);
+        }
+    }
+    served.into_iter().map(|(name, words)| format!("{name} {}\n", Vec::from_iter(words).join(" "))).collect()
+}

@@ -1,0 +1,208 @@
+//! Packs kernel modules, decompressed, with their firmware and indexes that list only them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use super::image::Image;
+use super::{absent_drivers, module_sets, tokens};
+use crate::boot::process::shell::SHELL;
+use crate::ctl::archive::{Entry, read_bounded};
+use crate::ctl::host::output;
+use crate::ctl::read::elf;
+use crate::ctl::read::modules::{Kernel, expand};
+use crate::error::Result;
+use crate::files::{Directory, Files, Node};
+use crate::format::modules::{ABSENT, Index, MODULES, ModuleId, directives, matches, same_name};
+use crate::settings::{DEFAULTS, Luks, Settings};
+
+const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
+
+/// Packs the modules that `asked` or the settings name. Those of a `board` replace the default controllers.
+pub fn add(
+    image: &mut Image,
+    kernel: Option<&Kernel>,
+    rootfs: Option<&Directory>,
+    asked: &[String],
+    board: Option<&[String]>,
+    settings: &Settings,
+) -> Result<()> {
+    let Some(kernel) = kernel else {
+        if let Some(name) = asked.first() {
+            return Err(error!(Missing, "there are no modules to take {name} from")
+                .advice("pass --modules-dir .../lib/modules/<release>, or a --rootfs that has one"));
+        }
+        output::note("no modules are packed, so the kernel must have its drivers built in");
+        return Ok(());
+    };
+    let mut index = kernel.index();
+    index.add_rules(&settings.modules.rules);
+
+    let names: Vec<&str> =
+        asked.iter().map(String::as_str).filter(|it| *it != module_sets::DEFAULT_NAME).collect();
+    if let Some(unknown) = names.iter().find(|name| kernel.names_for(&index, name).is_empty()) {
+        return Err(kernel.no_such_module(unknown));
+    }
+    for unknown in settings.modules.load.iter().filter(|name| kernel.names_for(&index, name).is_empty()) {
+        let error = kernel.no_such_module(unknown).about(&format_args!("cannot load {unknown}"));
+        // A root's list may serve other kernels too.
+        if !is_from_the_root(image, unknown) {
+            return Err(error);
+        }
+        output::warn(error);
+    }
+    let loaded = settings.modules.load.iter().map(String::as_str);
+    let named = select(kernel, &index, names.iter().copied().chain(loaded));
+    let mut chosen = named.clone();
+    let wants_default = names.len() < asked.len() || (asked.is_empty() && board.is_none());
+    if wants_default || board.is_some() {
+        let asks = |luks: &Luks| luks.keyscript.is_none() && luks.key_file.is_none();
+        let keyboards =
+            (image.has(SHELL) || settings.luks.iter().any(asks)).then_some(&module_sets::KEYBOARDS);
+        let controllers = module_sets::CONTROLLERS.iter().filter(|_| wants_default);
+        let groups = controllers.chain(&module_sets::FILE_SYSTEMS_AND_MAPPINGS).chain(keyboards);
+        chosen.extend(select(kernel, &index, board.into_iter().flatten().map(String::as_str)));
+        chosen.extend(select(kernel, &index, groups.flat_map(|group| group.split(' '))));
+    }
+    let for_tokens = tokens::in_use(image, settings).into_iter().map(module_sets::for_token);
+    chosen.extend(select(kernel, &index, for_tokens.flat_map(str::split_whitespace)));
+    for (module, command) in directives(&settings.modules.rules, "install ") {
+        if chosen.iter().any(|&id| same_name(index.name(id), module)) {
+            output::warn(
+                error!(
+                    Unsupported,
+                    "modprobe.d has `install {module} {command}`, but the init runs no such command"
+                )
+                .advice("use softdep, options or blacklist, or leave the module out with --module"),
+            );
+        }
+    }
+
+    let home = format!("{MODULES}/{}", kernel.release);
+    let roots = [rootfs.map(|rootfs| Directory(rootfs.0.clone())), kernel.root()];
+    let sources: Vec<PathBuf> = chosen.iter().map(|&id| kernel.directory.join(index.path(id))).collect();
+    let mut other_release = None;
+    for ((&id, source), module) in chosen.iter().zip(&sources).zip(expand_all(&sources)) {
+        let module = module?;
+        image.check_architecture(source, &module)?;
+        for (key, value) in elf::module_info(&module).map_err(|error| error.about(&source.display()))? {
+            if key == "vermagic" {
+                other_release = value.split(' ').next().filter(|it| *it != kernel.release).map(String::from);
+            } else if key == "firmware" {
+                // The default set has drivers for hardware that most targets lack.
+                if !add_firmware(image, &roots, &kernel.release, value)? && named.contains(&id) {
+                    let name = index.name(id);
+                    output::warn(error!(
+                        Missing,
+                        "{name} may need the firmware {value}, which was not found"
+                    ));
+                }
+            }
+        }
+        image.add_file(source, &format!("{home}/{}", packed_path(index.path(id))), 0o644, module)?;
+    }
+    if let Some(built_for) = other_release {
+        output::warn(
+            error!(Invalid, "the modules in {} were built for {built_for}", kernel.directory.display())
+                .advice("the init finds them by the running kernel's release: give the directory that name"),
+        );
+    }
+    let absent = (ABSENT, absent_drivers::list(kernel, &index, &chosen, image.architecture));
+    for (name, text) in indexes_of(kernel, &index, &chosen).into_iter().chain([absent]) {
+        image.archive.add(&format!("{home}/{name}"), Entry::file(0o644, text.into()))?;
+    }
+    Ok(())
+}
+
+fn is_from_the_root(image: &Image, module: &str) -> bool {
+    let defaults = String::from_utf8_lossy(image.archive.data(DEFAULTS).unwrap_or_default());
+    defaults.lines().any(|line| line.strip_prefix("load = ") == Some(module))
+}
+
+/// The loadable modules behind `asked`, with all that they bring.
+fn select<'a>(kernel: &Kernel, index: &Index, asked: impl Iterator<Item = &'a str>) -> BTreeSet<ModuleId> {
+    let mut wanted = Vec::new();
+    for name in asked.flat_map(|asked| kernel.names_for(index, asked)) {
+        wanted.extend(index.providers(name).into_iter().filter(|&id| index.name(id) == name));
+        wanted.extend(module_sets::companions(name).iter().flat_map(|alias| index.providers(alias)));
+    }
+    index.load_order(&wanted).into_iter().map(|(id, _)| id).collect()
+}
+
+/// The index files for `chosen` alone, which the init then reads in no time.
+fn indexes_of(kernel: &Kernel, index: &Index, chosen: &BTreeSet<ModuleId>) -> [(&'static str, String); 4] {
+    let is_chosen = |name| chosen.iter().any(|&id| same_name(index.name(id), name));
+    let [mut dep, mut alias, mut softdep] = [const { String::new() }; 3];
+    for &id in chosen {
+        let needs = index.dependencies(id).into_iter().map(|id| format!(" {}", packed_path(index.path(id))));
+        let _ = writeln!(dep, "{}:{}", packed_path(index.path(id)), String::from_iter(needs));
+    }
+    for (pattern, name) in directives(&kernel.alias, "alias ").into_iter().filter(|it| is_chosen(it.1)) {
+        let _ = writeln!(alias, "alias {pattern} {name}");
+    }
+    for (name, needs) in directives(&kernel.softdep, "softdep ").into_iter().filter(|it| is_chosen(it.0)) {
+        let _ = writeln!(softdep, "softdep {name} {needs}");
+    }
+    let builtin = kernel.builtin.clone();
+    [
+        ("modules.dep", dep),
+        ("modules.alias", alias),
+        ("modules.softdep", softdep),
+        ("modules.builtin", builtin),
+    ]
+}
+
+fn packed_path(path: &str) -> &str {
+    let path = path.trim_start_matches(['.', '/']);
+    COMPRESSED_SUFFIXES.iter().find_map(|suffix| path.strip_suffix(suffix)).unwrap_or(path)
+}
+
+/// Packs the files that a module's `firmware=` names, and says whether there were any.
+fn add_firmware(image: &mut Image, roots: &[Option<Directory>], release: &str, name: &str) -> Result<bool> {
+    let (folder, pattern) = name.rsplit_once('/').unwrap_or((".", name));
+    let mut found = BTreeMap::new();
+    for root in roots.iter().flatten() {
+        let files: &dyn Files = root;
+        // The kernel's own order of search.
+        for place in [&format!("updates/{release}"), "updates", release, "."] {
+            for top in ["/lib", "/usr/lib"] {
+                let directory = format!("{top}/firmware/{place}/{folder}");
+                for file in files.list(&directory)? {
+                    let plain = Some(packed_path(&file)).filter(|_| file != pattern).unwrap_or(pattern);
+                    let path = format!("{directory}/{file}");
+                    if matches(pattern, plain) && matches!(files.follow(&path)?, Some(Node::File { .. })) {
+                        let source = root.locate(&files.canonical(&path)?);
+                        found.entry(plain.to_owned()).or_insert((source, plain != file));
+                    }
+                }
+            }
+        }
+    }
+    for (file, (source, is_compressed)) in &found {
+        let path = format!("/lib/firmware/{folder}/{file}");
+        if !image.has(&path) {
+            let contents = if *is_compressed { expand(source) } else { read_bounded(source) };
+            image.add_file(source, &path, 0o644, contents?)?;
+        }
+    }
+    Ok(!found.is_empty() || image.has(&format!("/lib/firmware/{name}")))
+}
+
+/// [`expand`] on every core, with the results in the order of `sources`.
+fn expand_all(sources: &[PathBuf]) -> Vec<Result<Vec<u8>>> {
+    let next = AtomicUsize::new(0);
+    let work = || {
+        let turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        Vec::from_iter(turns.map_while(|turn| Some((turn, expand(sources.get(turn)?)))))
+    };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| {
+        let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        let done = workers
+            .into_iter()
+            .flat_map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        BTreeMap::from_iter(done).into_values().collect()
+    })
+}

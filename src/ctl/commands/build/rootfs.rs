@@ -1,0 +1,99 @@
+//! What `--rootfs` takes from the target's root.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use super::image::Image;
+use super::programs;
+use crate::ctl::archive::Entry;
+use crate::ctl::host::output;
+use crate::error::{Context, Result};
+use crate::files::{Directory, Files};
+use crate::format::{fstab, modprobe};
+use crate::layout::upkeep::program_names;
+use crate::plan::tools::find_program;
+use crate::settings::{CRYPTTAB, Layout, MODPROBE_RULES, SLOT_MAP, Settings};
+
+/// What the init reads from the initramfs, where a root keeps it too.
+const FILES: [&str; 4] =
+    [SLOT_MAP, CRYPTTAB, "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
+
+/// In the order of modprobe's own search.
+const MODPROBE_DIRECTORIES: [&str; 4] =
+    ["/etc/modprobe.d", "/usr/local/lib/modprobe.d", "/usr/lib/modprobe.d", "/lib/modprobe.d"];
+
+pub fn open(path: &Path) -> Result<Directory> {
+    if !path.is_dir() {
+        return Err(error!(Missing, "--rootfs {} is not a directory", path.display())
+            .advice("unpack or mount the target's root, and name that"));
+    }
+    std::path::absolute(path).map(Directory).context(format_args!("cannot find {}", path.display()))
+}
+
+/// Packs what every image takes from a root. Here, as below, what the image has already stays.
+pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
+    FILES.iter().try_for_each(|path| add_file(image, root, path))?;
+    add_modprobe_rules(image, root)
+}
+
+/// A root that is mounted writable is checked before its own programs can run.
+pub fn add_checker(image: &mut Image, root: &Directory, settings: &Settings) -> Result<()> {
+    let files: &dyn Files = root;
+    let fstab = files.read("/etc/fstab").ok().flatten().unwrap_or_default();
+    let own =
+        String::from_utf8_lossy(&fstab).lines().filter_map(fstab::Entry::parse).find(|it| it.target == "/");
+    let is_written = |own: &fstab::Entry| !own.has_option("ro") && !own.source.contains("/by-slot/");
+    let may_be_written = match settings.layout {
+        _ if settings.verity.is_wanted() || settings.root.volatile.is_some() => false,
+        Some(layout) => matches!(layout, Layout::Plain | Layout::Ostree),
+        None => {
+            settings.root.writable || own.as_ref().is_some_and(is_written) || files.is_directory("/ostree")
+        }
+    };
+    let named = settings.root.types.iter().chain(own.iter().map(|own| &own.fstype));
+    let fstype =
+        named.map(String::as_str).find(|it| !matches!(*it, "" | "auto" | "ext2" | "ext3")).unwrap_or("ext4");
+    let [first, second] = program_names("fsck", fstype);
+    if may_be_written { add_first_program(image, root, &[&first, &second]) } else { Ok(()) }
+}
+
+/// Packs them all in one directory, without their comments. The first file of a name hides the others.
+fn add_modprobe_rules(image: &mut Image, root: &dyn Files) -> Result<()> {
+    let mut seen = BTreeSet::new();
+    for directory in MODPROBE_DIRECTORIES {
+        for name in root.list(directory)?.iter().filter(|name| name.ends_with(".conf")) {
+            let (source, path) = (format!("{directory}/{name}"), format!("{MODPROBE_RULES}/{name}"));
+            if !seen.insert(path.clone()) || image.has(&path) || !programs::is_file(root, &source) {
+                continue;
+            }
+            match root
+                .read(&source)
+                .and_then(|bytes| modprobe::directives(&source, &bytes.unwrap_or_default()))
+            {
+                Ok(rules) if rules.is_empty() => {}
+                Ok(rules) => drop(image.archive.add(&path, Entry::file(0o644, rules.into()))?),
+                Err(error) => output::warn(error),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Packs a small file, if the root has it.
+pub fn add_file(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
+    let files: &dyn Files = root;
+    if !image.has(path)
+        && let Some(contents) = files.read(path)?
+    {
+        image.add_file(&root.locate(&files.canonical(path)?), path, 0o644, contents)?;
+    }
+    Ok(())
+}
+
+/// Packs the first of `names` that the root has.
+pub fn add_first_program(image: &mut Image, root: &Directory, names: &[&str]) -> Result<()> {
+    match (find_program(&image.archive, names), find_program(root, names)) {
+        (None, Some(program)) => programs::add(image, root, &program),
+        _ => Ok(()),
+    }
+}

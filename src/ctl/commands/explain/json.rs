@@ -1,0 +1,83 @@
+//! A rehearsal for scripts. What `status.json` has too, it has under the same keys.
+
+use serde_json::{Map, Value, json};
+
+use super::machine::Taken;
+use super::mounts::Mounted;
+use super::rehearsal::{End, Rehearsal};
+use super::stack::{self, Layer};
+use super::survey::Surveyed;
+use crate::ctl::read::boots::Entry;
+
+/// A change that could break a script raises it.
+const VERSION: u32 = 1;
+
+pub fn of_all(boots: &[Surveyed]) -> Value {
+    let entry = |boot: &Surveyed| {
+        let mut object = of(&boot.rehearsal);
+        let Entry { source, is_default, cmdline, .. } = &boot.entry;
+        let own = json!({"source": source, "default": is_default, "spare": boot.is_spare(), "cmdline": cmdline.to_string_lossy()});
+        if let (Some(object), Value::Object(own)) = (object.as_object_mut(), own) {
+            object.extend(own);
+        }
+        object
+    };
+    let entries = Value::from_iter(boots.iter().map(entry));
+    json!({"version": VERSION, "boots": !boots.iter().any(Surveyed::fails), "entries": entries})
+}
+
+pub fn of(rehearsal: &Rehearsal) -> Value {
+    let Rehearsal { end, report, steps, mounts, unchecked, warnings, .. } = rehearsal;
+    let error = rehearsal.error();
+    let devices = report.devices.iter().map(|(key, path)| (key.to_string(), json!(path)));
+    json!({
+        "version": VERSION,
+        "boots": error.is_none(),
+        "complete": !matches!(end, End::Unknown),
+        "error": error.map(|error| json!({"cause": error.cause(), "details": Vec::from_iter(error.details())})),
+        "layout": (!report.layout.is_empty()).then_some(report.layout),
+        "slot": report.slot,
+        "verified": report.verified,
+        "degraded": report.degraded,
+        "devices": Map::from_iter(devices),
+        "steps": Value::from_iter(steps.iter().map(step)),
+        "disks": Value::from_iter(stack::of(rehearsal).iter().map(layer)),
+        "mounts": Value::from_iter(mounts.of_root().into_iter().map(mount)),
+        "init": if let End::Boots(program) = end { Some(program) } else { None },
+        "unchecked": unchecked,
+        "warnings": warnings,
+    })
+}
+
+fn step(step: &Taken) -> Value {
+    json!({
+        "name": step.name,
+        "why": step.why,
+        "actions": step.actions,
+        "checked": step.is_checked,
+        "failed": step.has_failed,
+    })
+}
+
+fn layer(volume: &Layer) -> Value {
+    json!({
+        "path": volume.path,
+        "kind": volume.kind,
+        "size": volume.size,
+        "label": volume.label,
+        "contents": volume.contents,
+        "contents_label": volume.contents_label,
+        "uses": volume.uses,
+        "children": Value::from_iter(volume.children.iter().map(layer)),
+    })
+}
+
+fn mount(mounted: &Mounted) -> Value {
+    json!({
+        "target": mounted.at.path,
+        "source": mounted.device,
+        "directory": mounted.directory,
+        "type": mounted.fstype,
+        "options": mounted.options,
+    })
+}

@@ -1,0 +1,210 @@
+//! A rehearsal for people: the disks, the steps, the mounts and the verdict.
+
+use clap::builder::styling::{AnsiColor, Style};
+
+use super::machine::Taken;
+use super::mounts::Mounted;
+use super::rehearsal::{End, Rehearsal};
+use super::stack::{self, Layer};
+use super::survey::Surveyed;
+use crate::ctl::host::output::{self, BOLD, RED, YELLOW, paint, size};
+use crate::error::Plain;
+use crate::error::{Error, Result};
+use crate::plan::is_within;
+use crate::sequence::Sequence;
+use crate::sequence::report::Report;
+
+const GREEN: Style = AnsiColor::Green.on_default().bold();
+const NORMAL: Style = Style::new();
+
+/// The steps that say nothing about this image.
+const ROUTINE: [&str; 6] = [
+    Sequence::SEARCH,
+    "set the clock",
+    "look for a factory reset",
+    "place the root",
+    "link the slots",
+    "brief systemd",
+];
+
+/// A line of a table.
+struct Row(Style, Vec<String>);
+
+/// A line for each boot, and then each in full.
+pub fn print_all(boots: &[Surveyed], is_verbose: bool) -> Result<()> {
+    let line = |boot: &Surveyed| {
+        let Surveyed { entry, rehearsal } = boot;
+        let (style, mark, verdict) = match &rehearsal.end {
+            _ if boot.is_spare() => (NORMAL, '-', "is an empty slot".into()),
+            End::Fails(error) | End::Waits(error) => (RED, '✗', format!("fails: {}", error.cause())),
+            End::Unknown => (YELLOW, '?', "has no fault so far".into()),
+            End::Boots(_) if rehearsal.report.degraded.is_empty() => {
+                (GREEN, '✓', format!("boots {}", subject(&rehearsal.report)))
+            }
+            End::Boots(_) => (YELLOW, '!', format!("boots {}", subject(&rehearsal.report))),
+        };
+        Row(
+            style,
+            vec![
+                format!("{mark} {}", entry.source),
+                if entry.is_default { "default" } else { "" }.into(),
+                verdict,
+            ],
+        )
+    };
+    output::print(format_args!(
+        "{}\n{}",
+        paint(BOLD, "Boots"),
+        table(&Vec::from_iter(boots.iter().map(line)))
+    ))?;
+    for Surveyed { entry, rehearsal } in boots.iter().filter(|boot| !boot.is_spare()) {
+        let (title, cmdline) =
+            (paint(BOLD, format_args!("== {}", Plain(&entry.source))), entry.cmdline.to_string_lossy());
+        output::print(format_args!("\n{title}\n   {}\n\n", Plain(&cmdline)))?;
+        print(rehearsal, is_verbose)?;
+    }
+    Ok(())
+}
+
+pub fn print(rehearsal: &Rehearsal, is_verbose: bool) -> Result<()> {
+    let verdict = match &rehearsal.end {
+        End::Fails(error) => return print_failure(rehearsal, "boot failed", error),
+        End::Waits(error) => return print_failure(rehearsal, "waiting without limit", error),
+        End::Unknown => paint(YELLOW, "No fault so far, but the rest of the boot is unchecked."),
+        End::Boots(init) => success(rehearsal, init),
+    };
+    let mut disks = Vec::new();
+    stack::of(rehearsal).iter().for_each(|disk| draw_layer(disk, "", "", &rehearsal.report, &mut disks));
+    let mut mounts = Vec::new();
+    draw_mounts(&rehearsal.mounts.of_root(), None, &mut mounts);
+    let sections = [
+        ("Disks", disks),
+        ("Steps", steps(&rehearsal.steps, is_verbose)),
+        ("Mounts", mounts),
+        ("Warnings", lines(YELLOW, &rehearsal.warnings)),
+        ("Unchecked", lines(NORMAL, &rehearsal.unchecked)),
+    ];
+    for (title, rows) in sections.iter().filter(|(_, rows)| !rows.is_empty()) {
+        output::print(format_args!("{}\n{}\n", paint(BOLD, title), table(rows)))?;
+    }
+    output::print(format_args!("{verdict}\n"))
+}
+
+/// Stdout gets the boot's own words, and nothing else.
+fn print_failure(rehearsal: &Rehearsal, what: &str, error: &Error) -> Result<()> {
+    rehearsal.warnings.iter().for_each(output::warn);
+    output::print(format_args!("{} {error}\n", paint(RED, format_args!("slotinit: {what}:"))))
+}
+
+fn success(Rehearsal { report, unchecked, .. }: &Rehearsal, init: &str) -> String {
+    let proviso = if unchecked.is_empty() { "" } else { ", if what is unchecked is in order" };
+    let verdict = format!("Boots {} into {init}{proviso}.", subject(report));
+    paint(if report.degraded.is_empty() { GREEN } else { YELLOW }, Plain(&verdict))
+}
+
+/// `slot b (layout ab, verified)`.
+fn subject(report: &Report) -> String {
+    let root = match &report.slot {
+        Some(slot) => format!("slot {slot}"),
+        None => report.device("system").cloned().unwrap_or_default(),
+    };
+    let verified = if report.verified { ", verified" } else { "" };
+    format!(
+        "{root} (layout {}{verified}{})",
+        report.layout,
+        if report.degraded.is_empty() { "" } else { ", DEGRADED" }
+    )
+}
+
+/// What starts a child's own line, and the lines of its children.
+fn branch(indent: &str, is_last: bool) -> (String, String) {
+    let (own, below) = if is_last { ("└─", "  ") } else { ("├─", "│ ") };
+    (format!("{indent}{own}"), format!("{indent}{below}"))
+}
+
+fn draw_layer(layer: &Layer, lead: &str, indent: &str, report: &Report, rows: &mut Vec<Row>) {
+    let name = layer.path.rsplit('/').next().unwrap_or_default();
+    let mut contents = layer.contents.unwrap_or("-").to_string();
+    contents.extend(layer.contents_label.iter().map(|label| format!(" \"{label}\"")));
+    let uses: Vec<String> = layer.uses.iter().filter_map(|key| purpose(key, report)).collect();
+    let cells = vec![
+        format!("{lead}{name}"),
+        layer.label.clone().unwrap_or_default(),
+        format!("{:>10}", size(layer.size)),
+        contents,
+        uses.join(", "),
+    ];
+    rows.push(Row(if layer.uses.contains(&"system") { GREEN } else { NORMAL }, cells));
+    for (done, child) in (1..).zip(&layer.children) {
+        let (lead, indent) = branch(indent, done == layer.children.len());
+        draw_layer(child, &lead, &indent, report, rows);
+    }
+}
+
+/// A key among the status's devices, in words.
+fn purpose(key: &str, report: &Report) -> Option<String> {
+    Some(match (key, &report.slot) {
+        ("system", Some(slot)) => format!("◀ active slot {slot}"),
+        ("system", None) => "◀ root".into(),
+        ("root", _) if report.verified => "verified by dm-verity".into(),
+        ("hash", _) => "hash tree".into(),
+        ("boot", _) => "active boot files".into(),
+        ("other_system", _) => "other slot".into(),
+        ("data", _) => "data".into(),
+        _ => return None,
+    })
+}
+
+/// Of those that open a volume, the first says why this root was chosen.
+fn steps(all: &[Taken], is_verbose: bool) -> Vec<Row> {
+    let choice = all.iter().position(|step| step.name.starts_with("open "));
+    let is_routine = |place, Taken { name, .. }: &Taken| {
+        ROUTINE.contains(&name.as_str()) || (name.starts_with("open ") && Some(place) != choice)
+    };
+    let matters = |(place, it): &(usize, &Taken)| {
+        is_verbose || it.has_failed || !it.is_checked || !is_routine(*place, it)
+    };
+    all.iter().enumerate().filter(matters).map(|(_, taken)| step(taken)).collect()
+}
+
+fn step(step: &Taken) -> Row {
+    let (style, mark) = match step {
+        Taken { has_failed: true, .. } => (YELLOW, '✗'),
+        Taken { is_checked: false, .. } => (NORMAL, '?'),
+        _ => (NORMAL, '✓'),
+    };
+    Row(style, vec![format!("{mark} {}", step.name), step.why.clone()])
+}
+
+/// Draws the first of `mounts` with those that lie in it, and then the others beside it.
+fn draw_mounts(mounts: &[&Mounted], indent: Option<&str>, rows: &mut Vec<Row>) {
+    let [mount, rest @ ..] = mounts else { return };
+    let (inside, beside): (Vec<_>, Vec<_>) =
+        rest.iter().partition(|it| is_within(&it.at.path, &mount.at.path));
+    let (lead, below) = indent.map(|indent| branch(indent, beside.is_empty())).unwrap_or_default();
+    let target = format!("{lead}{}", mount.at.path);
+    // The options belong to the file system, so the binds of its directories do not repeat them.
+    let has_options = mount.directory == "/" || indent.is_none();
+    let options = if has_options { mount.options.clone() } else { String::new() };
+    rows.push(Row(NORMAL, vec![target, mount.source(), mount.fstype.clone(), options]));
+    draw_mounts(&inside, Some(&below), rows);
+    draw_mounts(&beside, indent, rows);
+}
+
+fn lines(style: Style, messages: &[String]) -> Vec<Row> {
+    messages.iter().flat_map(|message| message.lines()).map(|line| Row(style, vec![line.into()])).collect()
+}
+
+/// Lines the columns up. Much of the text comes from a disk, so all of it is made plain.
+fn table(rows: &[Row]) -> String {
+    let width = |column: usize| {
+        let cells = rows.iter().filter_map(|row| row.1.get(column));
+        cells.map(|cell| Plain(cell).to_string().chars().count()).max().unwrap_or(0)
+    };
+    let line = |Row(style, cells): &Row| {
+        let used = cells.iter().enumerate().filter(|(column, _)| width(*column) > 0);
+        let padded = used.map(|(column, cell)| format!("  {:1$}", Plain(cell).to_string(), width(column)));
+        paint(*style, padded.collect::<String>().trim_end()) + "\n"
+    };
+    rows.iter().map(line).collect()
+}

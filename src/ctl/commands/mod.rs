@@ -1,0 +1,13 @@
+//! One file or directory for each command, with its `Args` and its `run`.
+
+pub mod build;
+pub mod completions;
+pub mod explain;
+pub mod inspect;
+pub mod man;
+pub mod rauc_backend;
+pub mod seal;
+pub mod status;
+pub mod trial;
+pub mod tryboot;
+pub mod verify;

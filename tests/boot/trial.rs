@@ -1,0 +1,79 @@
+//! `slotctl try`.
+
+use std::process::Command;
+
+use rig::{Ab, Arch, Image, Initramfs, Kernel, Text, Tree, host};
+
+const INIT: &str = "#!/bin/sh\necho \"up on $(grep ' / ' /proc/mounts)\"; echo x >/var/x; sync; sleep 999";
+
+fn initramfs(modules: &str) -> Initramfs {
+    Initramfs {
+        kernel: Kernel::PACKED,
+        modules: vec![format!("erofs,ext4,{modules}")],
+        ..Initramfs::default()
+    }
+}
+
+fn ab() -> Ab {
+    Ab::of(&Tree::busybox(Arch::X86_64).file("/sbin/init", INIT))
+}
+
+#[track_caller]
+fn tried(disk: &Image, arguments: &[&str], code: i32) -> Text {
+    let done = Command::new(host::slotctl()).arg("try").arg(disk.path()).args(arguments).output().unwrap();
+    let said = Text(String::from_utf8_lossy(&[done.stdout, done.stderr].concat()).into());
+    assert_eq!(done.status.code(), Some(code), "{said}");
+    said
+}
+
+#[test]
+fn an_image_boots_by_its_own_files_on_a_disk_that_it_can_drive_and_stays_unwritten() {
+    let cmdline = format!("{} quiet root=/dev/disk/by-slot/active/system", Arch::X86_64.cmdline());
+    let disk = ab().disk_that_boots(&initramfs("nvme"), &cmdline);
+    let before = disk.checksum();
+    tried(&disk, &[], 0).says("booting slot a (nvme0n1p4)").says("started /sbin/init");
+    assert_eq!(disk.checksum(), before);
+    let packed = disk.with("zstd -q $IMAGE -o packed; mv packed $IMAGE");
+    tried(&packed, &["--slot=b", "--until=up on /dev/nvme0n1p5", "--json"], 0)
+        .says(r#""boots": true"#)
+        .says("boot_b:");
+}
+
+#[test]
+fn a_boot_that_fails_degrades_or_hangs_is_told_in_its_own_words() {
+    let (kernel, archive) =
+        (host::kernel(Kernel::PACKED).join("image"), initramfs("virtio_pci,virtio_blk").build());
+    let fails = |disk: &Image, words: &str, more: &[&str]| {
+        let [kernel, archive] = [&kernel, &archive.path()].map(|path| path.display().to_string());
+        let cmdline = format!("{} {words}", Arch::X86_64.cmdline());
+        tried(
+            disk,
+            &[&["--kernel", &kernel, "--initramfs", &archive, "--cmdline", &cmdline], more].concat(),
+            1,
+        )
+    };
+    let blank = Ab { system_b: Image::blank(1), ..ab().with_data(Image::blank(8)) }.disk();
+    assert_eq!(
+        fails(&blank, "rauc.slot=A", &["--slot=b"]),
+        "slotinit: boot failed: slot b (vda5) is empty\n  write an image to it, or boot the other slot\n"
+    );
+    fails(&blank, "rauc.slot=A", &[]).says("the boot is degraded\n  no data partition: vda6 is blank");
+    let disk = ab().disk();
+    fails(&disk, "rauc.slot=A init=/bin/busybox", &[])
+        .says("stopped before the real init started")
+        .says("Kernel panic");
+    fails(&disk, "rauc.slot=A", &["--timeout=1", "--", "-S"]).says("1 s passed before the real init started");
+}
+
+#[test]
+fn a_missing_qemu_or_driver_names_what_would_help() {
+    let disk = ab().disk_that_boots(&initramfs("virtio_blk"), "");
+    tried(&disk, &[], 1)
+        .says("no driver for any disk that QEMU offers")
+        .says("--module virtio_pci,virtio_blk");
+
+    let disk = ab().disk_that_boots(&initramfs("nvme"), "");
+    let done =
+        Command::new(host::slotctl()).arg("try").arg(disk.path()).env("PATH", "/none").output().unwrap();
+    Text(String::from_utf8_lossy(&done.stderr).into()).says("Debian's package is qemu-system-x86");
+}

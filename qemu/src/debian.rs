@@ -45,7 +45,14 @@ impl Tree {
         Self::with_probe_service(&archive, Arch::X86_64).without_idle_work()
     }
 
-    fn without_idle_work(self) -> Self {
+    /// With OSTree, and dracut for the benchmark.
+    pub fn debian_testing() -> Self {
+        let archive =
+            host::debian_testing(&[&PACKAGES[..], &["ostree", "ostree-boot", "dracut-core"]].concat());
+        Self::with_probe_service(&archive, Arch::X86_64)
+    }
+
+    pub fn without_idle_work(self) -> Self {
         self.file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
             .with(&format!("for unit in {IDLE_UNITS}; do ln -s /dev/null etc/systemd/system/$unit; done"))
             .with(&format!("cd lib/systemd/system-generators; rm -f {IDLE_GENERATORS}"))

@@ -170,6 +170,12 @@ impl Guest {
         self.ask_to("reboot")
     }
 
+    /// Has systemd start again, on the same kernel.
+    #[track_caller]
+    pub fn soft_reboot(self) -> Self {
+        self.ask_to("soft-reboot").guest()
+    }
+
     /// The machine, left running.
     pub fn into_vm(self) -> Vm {
         self.vm.into_inner()

@@ -9,6 +9,8 @@ use tempfile::TempDir;
 
 use crate::{Arch, Kernel};
 
+const TESTING: &str = "forky";
+
 pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
@@ -84,6 +86,10 @@ pub fn programs(arch: Arch, names: &[&str]) -> PathBuf {
     script("fetch", &[&["programs", arch.name()], names].concat()).into()
 }
 
+pub fn programs_of_testing(names: &[&str]) -> PathBuf {
+    script("fetch", &[&["--suite", TESTING, "programs", "x86_64"], names].concat()).into()
+}
+
 pub fn busybox(arch: Arch) -> PathBuf {
     let files = packages(arch, &["busybox-static"]);
     files.join(if files.join("bin").exists() { "bin/busybox" } else { "usr/bin/busybox" })
@@ -109,4 +115,8 @@ pub fn debian(arch: Arch, names: &[&str]) -> PathBuf {
 pub fn debian_13(arch: Arch, names: &[&str]) -> PathBuf {
     Path::new(&script("fetch", &[&["--suite", "trixie", "debian", arch.name()], names].concat()))
         .join("root.tar")
+}
+
+pub fn debian_testing(names: &[&str]) -> PathBuf {
+    Path::new(&script("fetch", &[&["--suite", TESTING, "debian", "x86_64"], names].concat())).join("root.tar")
 }

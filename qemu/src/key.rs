@@ -1,4 +1,4 @@
-//! A key that seals images.
+//! A key that seals images and signs commits.
 
 use std::process::Command;
 
@@ -15,6 +15,16 @@ impl Key {
     /// In PEM.
     pub fn public(&self) -> String {
         self.0.run("openssl pkey -in $IMAGE -pubout")
+    }
+
+    /// As OSTree lists a public key.
+    pub fn base64(&self) -> String {
+        self.0.run("openssl pkey -in $IMAGE -pubout -outform der | tail -c 32 | base64")
+    }
+
+    /// A command that prints the signature of `file`.
+    pub fn signing(&self, file: &str) -> String {
+        format!("openssl pkeyutl -sign -rawin -inkey {:?} -in {file}", self.0.path())
     }
 
     #[track_caller]

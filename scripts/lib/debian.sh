@@ -126,6 +126,8 @@ kernel() {
 debian() {
     local variant=essential include=("${@:2}") mode=()
     local private=usr/lib/$1-linux-gnu/systemd conf=etc/ld.so.conf.d/systemd.conf
+    # How the host reaches its mirror, and whether that is a snapshot with old dates.
+    local inherited='proxy|check-valid-until'
     say "Making a Debian root for $1 with ${*:2}"
     # fakechroot does not follow a program's RUNPATH, by which systemd finds its own libraries.
     ((EUID == 0)) || mode=(--mode=fakechroot --customize-hook="rm \"\$1/$conf\""
@@ -140,7 +142,7 @@ debian() {
         'Origin: Debian' 'Created-By: Packages' 'Component: main' |
         awk '$3 !~ /backports/' | sort -u >sources.list
     mmdebstrap "${mode[@]}" --variant="$variant" --architectures="$(debian_arch "$1")" \
-        --include="${include[*]}" --skip=check/qemu --aptopt=<(apt-config dump Acquire | grep -i proxy) \
+        --include="${include[*]}" --skip=check/qemu --aptopt=<(apt-config dump Acquire | grep -iE "$inherited") \
         --dpkgopt='path-exclude=/usr/share/'{doc,info,locale,man}'/*' \
         "${suite:-bookworm}" root.tar sources.list >log 2>&1 || { tail -n 20 log && die "cannot make a Debian root: see $PWD/log"; }
 }

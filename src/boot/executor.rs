@@ -6,6 +6,8 @@ use std::time::Duration;
 use super::devices::catalogue::{self, Catalogue};
 use super::devices::client::Devices;
 use super::process::{shell, supervisor, watchdog};
+#[cfg(feature = "ostree")]
+use super::root::ostree;
 use super::root::stage::{self, Staging};
 use super::root::{machine_id, runtime, tree};
 use super::volumes::date::Date;
@@ -109,6 +111,10 @@ impl<'a> Executor<'a> {
             Action::Bind { from, to } => staging.bind(from, to),
             Action::Remount { at, flags } => staging.remount(at, *flags),
             Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
+            #[cfg(feature = "ostree")]
+            Action::Composefs(wanted) => {
+                ostree::compose(staging, wanted, &mut || self.devices.load(&["loop".into()]))
+            }
 
             Action::Reset { keep } => tree::reset(staging, keep),
             Action::Seed { from, to } => tree::seed(staging, from, to),
@@ -121,6 +127,8 @@ impl<'a> Executor<'a> {
 
             Action::Write { path, contents } => runtime::write(path, contents),
             Action::Link { path, target } => runtime::link(path, target),
+            #[cfg(feature = "ostree")]
+            Action::OstreeState { deployment, facts } => ostree::write_state(deployment, facts),
         }
     }
 }

@@ -1,9 +1,13 @@
 //! Pure parsers over bytes and readers. Nothing here makes a system call or trusts its input.
 
+#[cfg(any(feature = "seal", feature = "ostree"))]
+pub mod base64;
 pub mod blank;
 pub mod bytes;
 pub mod cmdline;
 pub mod columns;
+#[cfg(feature = "ostree")]
+pub mod commit;
 pub mod digest;
 pub mod fstab;
 pub mod growth_mark;

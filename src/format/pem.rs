@@ -3,7 +3,7 @@
 pub use ed25519_compact::PublicKey;
 
 use super::digest::Algorithm;
-use super::{hex, text};
+use super::{base64, hex, text};
 use crate::error::{Error, Result};
 
 /// DER allows a value one encoding, so every Ed25519 public key is these bytes and 32 more.
@@ -74,28 +74,12 @@ impl Block {
         }
         let block = rest.split_once("-----").and_then(|(label, rest)| {
             let (body, _) = rest.split_once("-----END ")?;
-            Some(Self { label: label.into(), der: base64(body)? })
+            Some(Self { label: label.into(), der: base64::decode(body)? })
         });
         block.ok_or_else(|| {
             error!(Invalid, "this PEM file is damaged or cut short").advice("copy it again, whole")
         })
     }
-}
-
-/// Decodes base64, with any white space in it.
-pub fn base64(text: &str) -> Option<Vec<u8>> {
-    const DIGITS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let mut bytes = Vec::new();
-    let (mut pending, mut bits) = (0, 0);
-    for c in text.chars().filter(|&c| !c.is_whitespace() && c != '=') {
-        pending = pending << 6 | DIGITS.iter().position(|&digit| char::from(digit) == c)?;
-        bits += 6;
-        if bits >= 8 {
-            bits -= 8;
-            bytes.push((pending >> bits) as u8);
-        }
-    }
-    Some(bytes)
 }
 
 /// Says what a block is, when it is not the key that was wanted.
@@ -155,7 +139,7 @@ mod tests {
             (pem("PUBLIC KEY", "MCow*"), "damaged"),
             (key[..60].to_vec(), "cut short"),
             (key.repeat(2), "more than one"),
-            (base64(PUBLIC).unwrap(), "not a PEM file"),
+            (base64::decode(PUBLIC).unwrap(), "not a PEM file"),
             (b"ssh-ed25519 AAAAC3Nz".to_vec(), "not a PEM file"),
             (Vec::new(), "not a PEM file"),
         ] {

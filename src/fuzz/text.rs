@@ -4,7 +4,7 @@ use super::disk::Sparse;
 use super::{accepted, assert_canonical, assert_one_word};
 use crate::ctl::archive::{Archive, Entry};
 use crate::format::modules::Index;
-use crate::format::{pem, text};
+use crate::format::{commit, pem, text};
 use crate::layout::{self, Mounted, Root};
 use crate::plan::{Action, Base, is_within};
 use crate::settings::{CONFIG, CRYPTTAB, Layout, SLOT_MAP, Settings};
@@ -57,9 +57,11 @@ fn assert_same_from_windows(file: &[u8]) {
     }
 }
 
-/// A slot-shared file, prepare-root.conf, fstab, /etc/group and a PEM key.
+/// A slot-shared file, prepare-root.conf, fstab, /etc/group, a PEM key and an OSTree commit.
 pub fn image(input: &[u8]) {
-    let [shared, prepare_root, fstab, group, key] = split(input);
+    let [shared, prepare_root, fstab, group, key, object] = split(input);
+    let digests = [commit::image_digest(object), commit::bootc_parent(object)].iter().flatten().count();
+    assert!(object.len() >= (32 * digests.min(1)).max(64 * commit::signatures(object).take(1).count()));
     assert!(accepted(pem::public_key(key)).is_none() | accepted(pem::private_key(key)).is_none());
 
     let mut image = tree(&[

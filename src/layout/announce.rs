@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::{Root, ab, systemd};
 use crate::files::Files;
-use crate::plan::{Action, Plan, Step};
+use crate::plan::{Action, Composed, Plan, Step};
 use crate::settings::{Role, Settings};
 use crate::volume::{Disk, Volume, slot};
 
@@ -48,6 +48,7 @@ pub fn devices(settings: &Settings, root: &Root, disk: &Disk, data: Option<&Rc<V
 pub fn plan(
     settings: &Settings,
     root: &Root,
+    composed: Option<Composed>,
     disk: &Disk,
     tree: &dyn Files,
     named: &[Named],
@@ -72,10 +73,10 @@ pub fn plan(
         plan.push(Step::new("link the slots", "the image finds its devices there", links).or_warn());
     }
 
-    let mut actions = systemd::briefing(settings, root, tree, settled);
+    let mut actions = systemd::briefing(settings, root, composed, tree, settled);
     // By this systemd finds the boot disk, where `/` is on none.
-    if let Some((major, minor)) =
-        settings.root.volatile.and_then(|_| disk.device.kernel.number_of(&root.volume.path))
+    if (settings.root.volatile.is_some() || composed.is_some())
+        && let Some((major, minor)) = disk.device.kernel.number_of(&root.volume.path)
     {
         actions.push(Action::Link {
             path: "/run/systemd/volatile-root".into(),

@@ -10,7 +10,7 @@ mod ghaf;
 pub mod image;
 pub mod init;
 #[cfg(feature = "ostree")]
-mod ostree;
+pub mod ostree;
 mod overlay;
 mod own_mounts;
 mod plain;

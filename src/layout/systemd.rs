@@ -3,7 +3,7 @@
 use super::Root;
 use crate::files::Files;
 use crate::format::{fstab, mount_options};
-use crate::plan::{Action, MountFlags};
+use crate::plan::{Action, Composed, MountFlags};
 use crate::settings::{Layout, Settings, raspberry_pi};
 
 pub const UNITS: &str = "/run/systemd/system";
@@ -11,7 +11,13 @@ pub const UNITS: &str = "/run/systemd/system";
 const SKIP: &str = "ConditionPathExists=!/run/slotinit";
 const FSTAB_FOR_REMOUNTS: &str = "/run/slotinit/fstab";
 
-pub fn briefing(settings: &Settings, root: &Root, tree: &dyn Files, settled: &[&str]) -> Vec<Action> {
+pub fn briefing(
+    settings: &Settings,
+    root: &Root,
+    composed: Option<Composed>,
+    tree: &dyn Files,
+    settled: &[&str],
+) -> Vec<Action> {
     let mut actions = Vec::new();
     for name in
         ["root", "usr"].into_iter().filter(|name| settings.given_word(&format!("{name}hash")).is_some())
@@ -21,11 +27,14 @@ pub fn briefing(settings: &Settings, root: &Root, tree: &dyn Files, settled: &[&
     actions.extend(
         settled.iter().map(|name| stand_in(&format!("systemd-cryptsetup@{}", name.replace('-', "\\x2d")))),
     );
-    if root.slot.is_some() || root.verified.is_some() || settings.root.volatile.is_some() {
+    let is_final = root.slot.is_some() || root.verified.is_some() || settings.root.volatile.is_some();
+    if is_final {
         // Debian's scripts take this file to mean that the root has been seen to. systemd knows none.
         actions.push(Action::write("/run/initramfs/fsck-root", ""));
         actions.push(drop_in("systemd-fsck-root", "Unit", SKIP));
-        actions.extend(remounts(settings, root, tree));
+    }
+    if is_final || composed.is_some() {
+        actions.extend(remounts(settings, root, composed, tree));
     }
     if matches!(root.layout, Layout::Ab | Layout::Overlay) {
         let mask = |name| Action::Link {
@@ -44,10 +53,11 @@ pub fn briefing(settings: &Settings, root: &Root, tree: &dyn Files, settled: &[&
 
 /// systemd-remount-fs applies the fstab's line for `/`, which may ask for what this `/` refuses.
 /// Its `mount` gets a copy in which that line alone differs, so the others can still fail.
-fn remounts(settings: &Settings, root: &Root, tree: &dyn Files) -> Vec<Action> {
+fn remounts(settings: &Settings, root: &Root, composed: Option<Composed>, tree: &dyn Files) -> Vec<Action> {
     let is_in_ram =
         root.layout == Layout::Overlay || settings.root.volatile.is_some() || settings.root.is_usr;
     let change = |options: &str| match root.layout {
+        _ if let Some(composed) = composed => if composed.is_writable { "rw" } else { "ro" }.into(),
         // The options of the slot's file system mean nothing to an overlay.
         _ if is_in_ram => mount_options::join(mount_options::split(MountFlags::empty(), options).0, ""),
         Layout::Ghaf => options.into(),

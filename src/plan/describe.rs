@@ -74,6 +74,11 @@ impl Display for Action {
             Self::Bind { from, to } => write!(f, "bind {from} on {to}"),
             Self::Remount { at, flags } => write!(f, "remount {at} ({})", mount_options::join(*flags, "")),
             Self::Overlay { lower, upper, to, .. } => write!(f, "overlay {lower} with {upper} on {to}"),
+            #[cfg(feature = "ostree")]
+            Self::Composefs(it) => {
+                let verity = if it.requires_verity { ", with fs-verity" } else { "" };
+                write!(f, "compose / of {}{verity}", it.image)
+            }
             Self::Reset { .. } => f.write_str("empty the data partition if its marker asks"),
             Self::Seed { from, to } => {
                 let from: Vec<String> = from.iter().map(Place::to_string).collect();
@@ -90,6 +95,8 @@ impl Display for Action {
             Self::Relabel => f.write_str("list new paths for relabelling"),
             Self::Write { path, .. } => write!(f, "write {path}"),
             Self::Link { path, target } => write!(f, "link {path} to {target}"),
+            #[cfg(feature = "ostree")]
+            Self::OstreeState { .. } => write!(f, "write {}", super::OSTREE_STATE),
         }
     }
 }

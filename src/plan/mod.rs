@@ -1,11 +1,15 @@
 //! What a boot does, as data. Planners make it; the init carries it out, and `slotctl explain` shows it.
 
+#[cfg(feature = "ostree")]
+mod composefs;
 mod describe;
 #[cfg(feature = "luks")]
 mod luks;
 mod modules;
 pub mod tools;
 
+#[cfg(feature = "ostree")]
+pub use composefs::Composefs;
 #[cfg(feature = "luks")]
 pub use luks::{Encrypt, KeySources, Unlock};
 #[cfg(feature = "ctl")]
@@ -27,6 +31,9 @@ pub const FIRST_BOOT: &str = "/slotinit/first-boot";
 
 /// At the top of the data, it asks for a factory reset.
 pub const RESET_MARKER: &std::ffi::CStr = c"factory-reset";
+
+#[cfg(feature = "ostree")]
+pub const OSTREE_STATE: &str = "/run/ostree-booted";
 
 pub type Plan = Vec<Step>;
 
@@ -154,6 +161,9 @@ pub enum Action {
         work: Place,
         to: Place,
     },
+    /// Makes `/`.
+    #[cfg(feature = "ostree")]
+    Composefs(Box<Composefs>),
 
     /// Empties the data partition, if its marker file asks for that.
     Reset {
@@ -203,6 +213,31 @@ pub enum Action {
         path: String,
         target: String,
     },
+    /// Writes [`OSTREE_STATE`]: these facts, and the device and inode by which libostree knows a deployment.
+    #[cfg(feature = "ostree")]
+    OstreeState {
+        deployment: Place,
+        facts: Vec<(&'static str, crate::format::gvariant::Value)>,
+    },
+}
+
+/// What a plan makes of `/`, where that is a composefs.
+#[derive(Clone, Copy)]
+pub struct Composed {
+    pub is_signed: bool,
+    pub is_writable: bool,
+}
+
+impl Composed {
+    pub fn by(plan: &[Step]) -> Option<Self> {
+        plan.iter().flat_map(|step| &step.actions).find_map(|action| match action {
+            #[cfg(feature = "ostree")]
+            Action::Composefs(it) => {
+                Some(Self { is_signed: it.digest.is_some(), is_writable: it.is_writable })
+            }
+            _ => None,
+        })
+    }
 }
 
 /// The trees that a root is put together from.

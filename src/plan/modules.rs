@@ -19,6 +19,8 @@ impl Action {
             Self::GrowFileSystem { .. } | Self::FinishGrowth { .. } => vec!["fs-ext4".into()],
             Self::Resize { kind, .. } => vec![format!("fs-{}", kind.name())],
             Self::Overlay { .. } => vec!["fs-overlay".into()],
+            #[cfg(feature = "ostree")]
+            Self::Composefs(_) => vec!["fs-erofs".into(), "fs-overlay".into()],
             _ => Vec::new(),
         }
     }

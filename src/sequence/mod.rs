@@ -19,7 +19,7 @@ use crate::files::Files;
 use crate::format::reader::Reader;
 use crate::layout::data::Convention;
 use crate::layout::{self, Mounted, Root, Rules, announce};
-use crate::plan::{Action, Base, Step, Tools};
+use crate::plan::{Action, Base, Composed, Step, Tools};
 use crate::settings::{DataDevice, Layout, Settings, Stage};
 use crate::volume::Firmware;
 use crate::volume::vault::Vault;
@@ -118,8 +118,9 @@ impl<'a> Sequence<'a> {
         self.unlock_the_rest(&root)?;
         let (data, store) = self.mount_data(&root, rules)?;
         self.protect_table(&root)?;
-        self.compose(&root, rules, store, data.as_deref(), has_usr)?;
-        self.announce(&root, data.as_ref())?;
+        let composed = self.compose(&root, rules, store, data.as_deref(), has_usr)?;
+        self.report.verified |= composed.is_some_and(|it| it.is_signed);
+        self.announce(&root, data.as_ref(), composed)?;
         #[cfg(feature = "luks")]
         self.leave_initrd(rules.data.is_some())?;
 
@@ -210,7 +211,7 @@ impl<'a> Sequence<'a> {
         store: Base,
         data: Option<&Volume>,
         has_usr: bool,
-    ) -> Result<()> {
+    ) -> Result<Option<Composed>> {
         let (disk, image) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Image));
         let Self { settings, initramfs, .. } = *self;
         let (image, stored) = (&*image, &*self.machine.files(store));
@@ -229,16 +230,16 @@ impl<'a> Sequence<'a> {
         if root.layout == Layout::Ab {
             layout::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
         }
-        Ok(())
+        Ok(Composed::by(&plan))
     }
 
-    fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>) -> Result<()> {
+    fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>, composed: Option<Composed>) -> Result<()> {
         let named = announce::devices(self.settings, root, self.disks.holding(&root.volume)?, data);
         self.report
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
         let settled: Vec<&str> = self.vault.settled().map(|luks| luks.name.as_str()).collect();
         let (disk, tree) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Root));
-        self.perform(&announce::plan(self.settings, root, disk, &*tree, &named, &settled))
+        self.perform(&announce::plan(self.settings, root, composed, disk, &*tree, &named, &settled))
     }
 }

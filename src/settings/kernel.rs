@@ -9,9 +9,9 @@ const ACTIVE_SYSTEM: &str = "/dev/disk/by-slot/active/system";
 const VERIFIED_ROOT: &str = "/dev/mapper/root";
 
 #[rustfmt::skip]
-const OUR_PREFIXES: [&str; 11] = [
+const OUR_PREFIXES: [&str; 12] = [
     "slotinit.", "root", "systemd.verity", "luks", "ghaf.", "driver.", "ubi.", "usrhash", "mount.usr",
-    "overlayroot", "systemd.volatile",
+    "overlayroot", "systemd.volatile", "ostree.prepare_root.",
 ];
 
 /// Whether the user would expect us to act on this word.

@@ -48,6 +48,10 @@ struct Request {
 const _: () = assert!(size_of::<Request>() == 72);
 
 impl Command {
+    pub fn number(self) -> u32 {
+        self.request().opcode
+    }
+
     fn request(self) -> Request {
         let (opcode, argument, block_size) = match self {
             Self::SendExtCsd => (8, 0, size_of::<Answer>() as u32),

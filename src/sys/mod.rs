@@ -9,9 +9,13 @@ pub mod console;
 pub mod directory;
 pub mod dm;
 pub mod entry;
+#[cfg(feature = "ostree")]
+pub mod fs_verity;
 #[cfg(feature = "luks")]
 pub mod keyring;
 pub mod kmsg;
+#[cfg(feature = "ostree")]
+pub mod loop_device;
 pub mod mmc;
 pub mod mount;
 pub mod power;

@@ -1,6 +1,7 @@
 //! Whole systems that Debian's packages of other tools have made. `scripts/test systems` runs them.
 
 mod boards;
+mod composefs;
 mod device_trees;
 mod grub;
 mod mkosi;

@@ -54,8 +54,13 @@ pub fn start(
         let path = CString::new(program.as_str()).context(program)?;
         let cause = process::exec(&path, &[&[path.as_c_str()], arguments.as_slice()].concat(), environment);
         error = error.seen(format!("{program}: {cause}"));
+        if cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) {
+            error = error.or_advice(
+                "the root is damaged or altered: the kernel's own message, before this one, says where",
+            );
+        }
     }
-    Err(error.advice("check that it is built for this machine, and that its interpreter is in the image"))
+    Err(error.or_advice("check that it is built for this machine, and that its interpreter is in the image"))
 }
 
 fn first_boot_argument() -> Option<CString> {

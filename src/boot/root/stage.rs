@@ -31,6 +31,19 @@ pub fn directory(base: Base) -> &'static str {
     }
 }
 
+/// Unchecked: [`Staging::open`] proves that it stays in its base.
+pub fn path(place: &Place) -> String {
+    format!("{}{}", directory(place.base), place.path.trim_end_matches('/'))
+}
+
+/// Puts a mount's "no such device" in plain words.
+pub fn named(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.map_err(|cause| match Errno::from_io_error(&cause) {
+        Some(Errno::NODEV) => io::Error::other(NO_DRIVER),
+        _ => cause,
+    })
+}
+
 /// Leaves only the new root, whose binds keep their file systems mounted.
 pub fn detach_parts() {
     for path in PARTS.map(directory) {
@@ -102,10 +115,7 @@ impl Staging {
                 Err(cause) if wanted.or_read_only && is_write_protected(&cause) => {
                     attempt(wanted.flags | MountFlags::RDONLY)
                 }
-                Err(cause) if Errno::from_io_error(&cause) == Some(Errno::NODEV) => {
-                    Err(io::Error::other(NO_DRIVER))
-                }
-                other => other,
+                other => named(other),
             }
             .context(format_args!("{source} as {fstype}"));
             if outcome.is_ok() {
@@ -176,17 +186,17 @@ impl Staging {
     }
 
     pub fn overlay(&mut self, lower: &Place, upper: &Place, work: &Place, to: &Place) -> Result<()> {
-        let mut options = Vec::new();
-        for (option, place) in [("lowerdir", lower), ("upperdir", upper), ("workdir", work)] {
-            // Opened only to prove that the path stays in its base: the kernel takes it as text.
-            self.make(place)?;
-            let path = format!("{}{}", directory(place.base), place.path.trim_end_matches('/'));
-            options.push(format!(
-                "{option}={}",
-                path.replace('\\', "\\\\").replace(',', "\\,").replace(':', "\\:")
-            ));
+        let mut options = String::new();
+        for (option, place) in [("lowerdir", lower), (",upperdir", upper), (",workdir", work)] {
+            options += &self.layer_option(option, place)?;
         }
-        self.mount(&Mount::new("overlay", "overlay", to.clone(), MountFlags::empty(), &options.join(",")))
+        self.mount(&Mount::new("overlay", "overlay", to.clone(), MountFlags::empty(), &options))
+    }
+
+    /// Makes one of an overlay's directories, and names it for the kernel.
+    pub fn layer_option(&mut self, option: &str, place: &Place) -> Result<String> {
+        self.make(place)?;
+        Ok(format!("{option}={}", path(place).replace('\\', "\\\\").replace(',', "\\,").replace(':', "\\:")))
     }
 
     pub fn note_new(&mut self, place: &Place) {

@@ -26,7 +26,10 @@ pub fn write_protect(disk: &str, size: u32) -> Result<()> {
     // An SD card has other commands under the same numbers.
     let protected = match sys::attribute(&format!("/sys/block/{disk}/device/type")).as_str() {
         "MMC" => block::open(&format!("/dev/{disk}")).context("cannot open it").and_then(|device| {
-            protect(&mut |command| mmc::send(&device, command).context("a command failed"), size)
+            let mut card = |command: Command| {
+                mmc::send(&device, command).context(format_args!("CMD{} failed", command.number()))
+            };
+            protect(&mut card, size)
         }),
         _ => Err(error!(Unsupported, "it is not an eMMC")),
     };

@@ -7,8 +7,9 @@ use super::file_system::LargeFiles;
 use crate::ctl::archive::compression::Compression;
 use crate::ctl::archive::{MAX_SIZE, read_bounded};
 use crate::ctl::read::elf;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Error, Result};
-use crate::files::{Directory, Files, Node};
+use crate::files::{Files, Node};
 use crate::format::modules::{Index, matches, name_of, same_name};
 use crate::format::text::nearest;
 
@@ -27,7 +28,7 @@ pub struct Kernel {
 
 impl Kernel {
     /// The one in `directory`, or else the only one of `rootfs`.
-    pub fn find(directory: Option<&Path>, rootfs: Option<&Directory>) -> Result<Option<Self>> {
+    pub fn find(directory: Option<&Path>, rootfs: Option<&Rootfs>) -> Result<Option<Self>> {
         let directory = match directory {
             Some(directory) => Some(directory.into()),
             None => rootfs.map(modules_directory).transpose()?.flatten(),
@@ -116,11 +117,11 @@ impl Kernel {
     }
 
     /// The tree that holds `lib/modules/<release>`, where its firmware is too.
-    pub fn root(&self) -> Option<Directory> {
+    pub fn root(&self) -> Option<Rootfs> {
         let directory = std::path::absolute(&self.directory).ok()?;
         let modules = directory.parent().filter(|parent| parent.ends_with("lib/modules"))?;
         let levels = if modules.ends_with("usr/lib/modules") { 3 } else { 2 };
-        Some(Directory(modules.ancestors().nth(levels)?.into()))
+        Some(Rootfs(modules.ancestors().nth(levels)?.into()))
     }
 
     /// The modules, built in or not, that a name or alias stands for.
@@ -158,7 +159,7 @@ fn decompressed(bytes: Vec<u8>) -> Result<Vec<u8>> {
 }
 
 /// The modules directory of the root's only kernel.
-fn modules_directory(root: &Directory) -> Result<Option<PathBuf>> {
+fn modules_directory(root: &Rootfs) -> Result<Option<PathBuf>> {
     let files: &dyn Files = root;
     let top = if files.is_directory("/lib/modules") { "/lib/modules" } else { "/usr/lib/modules" };
     let mut found = Vec::new();

@@ -18,6 +18,13 @@ pub struct Deployment {
     pub var: Place,
 }
 
+impl Deployment {
+    /// Its directory is `COMMIT.SERIAL`.
+    pub fn commit(&self) -> &str {
+        self.top.path.rsplit('/').next().and_then(|name| name.split('.').next()).unwrap_or_default()
+    }
+}
+
 impl<'a> Link<'a> {
     /// By libostree's rules, since the real system reads the same words: Android's outrank
     /// `ostree=`, and the first of a kind counts.

@@ -1,25 +1,29 @@
 //! `ostree`: one deployment of an OSTree sysroot as `/`, in place of ostree-prepare-root.
 
 mod deployment;
-mod options;
+pub mod options;
+pub mod signature;
 #[cfg(test)]
 mod tests;
 
 use deployment::{Deployment, Link};
-use options::Options;
+use options::{Options, Wish};
 
 use super::own_mounts::OwnMounts;
 use super::{Root, Rules, Search, plain};
 use crate::error::Result;
 use crate::files::{Files, Node};
-use crate::format::gvariant::{self, Value};
+use crate::format::gvariant::Value;
 use crate::format::mount_options;
-use crate::plan::{Action, Base, MountFlags, Place, Plan, Step, is_within};
+use crate::plan::{Action, Base, Composefs, MountFlags, Place, Plan, Step, is_within};
 use crate::settings::{CONFIG, Layout, Settings};
 use crate::volume::{Disk, boot_disk, slot};
 
 const GENERATOR: &str = "/usr/lib/systemd/system-generators/ostree-system-generator";
-/// Below /run.
+/// In a deployment.
+const IMAGE: &str = ".ostree.cfs";
+/// These two are below /run.
+const PRIVATE: &str = "/ostree/.private";
 const TRANSIENT_ETC: &str = "/ostree/transient-etc";
 
 pub const RULES: Rules = Rules {
@@ -50,8 +54,10 @@ fn find(search: &Search) -> Result<Root> {
 fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> Result<Plan> {
     let link = Link::of(settings)?;
     let deployment = link.follow(sysroot)?;
-    let options = Options::read(settings, &deployment, sysroot, initramfs)?;
+    let options = Options::read(settings, initramfs, Some((sysroot, &deployment)))?;
     log::info!("the deployment is {}", deployment.top.path);
+    let composefs = composefs(&options, &deployment, sysroot, initramfs)?;
+    let (is_composed, read_only) = (composefs.is_some(), options.is_read_only());
 
     let Deployment { top, var } = &deployment;
     let (flags, _) = mount_options::split(MountFlags::empty(), &settings.root.flags);
@@ -65,15 +71,29 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
     let mut step = |name: &str, why: &str, actions| plan.push(Step::new(name, why, actions));
 
     let hotfix_work = top.join(".usr-ovl-work");
-    let has_hotfix = node(&hotfix_work).is_some();
+    let mut has_hotfix = node(&hotfix_work).is_some();
+    if has_hotfix && options.is_signed {
+        log::warn!("ignored the deployment's hotfix, since nobody has signed it");
+        has_hotfix = false;
+    }
     if has_hotfix && (!settings.root.writable || flags.contains(MountFlags::RDONLY)) {
         let remount = Action::Remount { at: Base::Image.top(), flags: flags - MountFlags::RDONLY };
         step("make the root writable", "the hotfix overlay writes to it", vec![remount]);
     }
-    step("enter the deployment", &format!("{} leads to it", link.path), vec![bind(top, "/")]);
+    let mut why = format!("{} leads to it", link.path);
+    if options.is_signed {
+        why += &format!(", and a key of {} has signed its image", options.key_path);
+    }
+    let hidden = private(Base::Run.at(PRIVATE), 0);
+    let mut entering = match composefs {
+        Some(composefs) => vec![hidden.clone(), Action::Composefs(composefs.into())],
+        None => vec![bind(top, "/")],
+    };
+    entering.extend(options.transient_ro_root.then(|| protect("/")));
+    step("enter the deployment", &why, entering);
 
     let mut physical = vec![bind(&Base::Image.top(), "/sysroot")];
-    if options.read_only {
+    if read_only {
         physical.extend([bind(var, &format!("/sysroot{}", var.path)), protect("/sysroot")]);
     }
     step("mount /sysroot", "libostree works on the physical root", physical);
@@ -82,34 +102,80 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
     let has_entries =
         node(&boot) == Some(Node::Directory) && matches!(node(&boot.join("loader")), Some(Node::Link(_)));
     if has_entries && node(&top.join("boot")) == Some(Node::Directory) {
-        step("mount /boot", "the boot entries are on the physical root", vec![bind(&boot, "/boot")]);
+        let mut actions = vec![bind(&boot, "/boot")];
+        actions.extend(read_only.then(|| protect("/boot")));
+        step("mount /boot", "the boot entries are on the physical root", actions);
     }
 
+    // Only the composefs is verified, and not the checkout under it.
+    let shipped = if is_composed { Base::Root.top() } else { top.clone() };
     let etc = top.join(if options.transient_etc { "usr/etc" } else { "etc" });
     if options.transient_etc {
         let layer = Base::Run.at(TRANSIENT_ETC);
-        let overlay = overlay(etc.clone(), layer.join("upper"), layer.join("work"), "/etc");
+        let overlay = overlay(shipped.join("usr/etc"), layer.join("upper"), layer.join("work"), "/etc");
         step("mount /etc", "etc.transient is set", vec![private(layer, 0o700), overlay]);
-    } else if options.read_only {
-        step("mount /etc", "libostree expects that under a read-only sysroot", vec![bind(&etc, "/etc")]);
+    } else if read_only || is_composed {
+        let why = if is_composed {
+            "the image has only the commit's"
+        } else {
+            "libostree expects that under a read-only sysroot"
+        };
+        step("mount /etc", why, vec![bind(&etc, "/etc")]);
     }
 
-    let usr = top.join("usr");
+    let usr = shipped.join("usr");
     if has_hotfix {
         step(
             "mount /usr",
             "it has a hotfix",
             vec![overlay(usr, top.join(".usr-ovl-upper"), hotfix_work, "/usr")],
         );
-    } else {
+    } else if !is_composed {
         step("mount /usr", "its files are the repository's own", vec![bind(&usr, "/usr"), protect("/usr")]);
     }
 
     if !mounts_var_itself(settings, &DeploymentFiles { sysroot, top, etc: &etc }) {
         step("mount /var", "a stateroot's deployments share it", vec![bind(var, "/var")]);
     }
-    step("brief libostree", "it must know how it was booted", state(&options));
+    let mut briefing = Vec::from_iter((!is_composed).then_some(hidden));
+    briefing.push(Action::OstreeState { deployment: top.clone(), facts: facts(&options, is_composed) });
+    // libostree read this stamp until 2023.6.
+    briefing.extend(read_only.then(|| Action::write("/run/ostree-sysroot-ro.stamp", "")));
+    step("brief libostree", "it must know how it was booted", briefing);
     Ok(plan)
+}
+
+/// `None` where `/` is to be the deployment's directory. No fault of an image leads to that.
+fn composefs(
+    options: &Options,
+    deployment: &Deployment,
+    sysroot: &dyn Files,
+    initramfs: &dyn Files,
+) -> Result<Option<Composefs>> {
+    let image = deployment.top.join(IMAGE);
+    match (options.composefs, sysroot.node(&image.path)?) {
+        (Wish::No, _) => return options.expect_no_root_layer().map(|()| None),
+        (Wish::Maybe, None) => {
+            log::info!("it has no composefs image");
+            return options.expect_no_root_layer().map(|()| None);
+        }
+        (_, Some(Node::File { .. })) => {}
+        _ => {
+            return Err(error!(Invalid, "composefs is enabled, but there is no image {}", image.path)
+                .advice("deploy with an ostree that has composefs, or set composefs.enabled = no"));
+        }
+    }
+    let digest = options
+        .is_signed
+        .then(|| signature::signed_digest(deployment, sysroot, initramfs, &options.key_path));
+    Ok(Some(Composefs {
+        image,
+        objects: Base::Image.at("/ostree/repo/objects"),
+        requires_verity: options.requires_verity,
+        digest: digest.transpose()?,
+        layer: options.has_root_layer().then(|| Base::Run.at(PRIVATE).join("root")),
+        is_writable: options.transient_root,
+    }))
 }
 
 /// The generator's `var.mount` gives way to any other, as our bind would not. It reads the kernel's
@@ -163,15 +229,22 @@ fn private(at: Place, mode: u32) -> Action {
     Action::Own { at, group: 0, mode }
 }
 
-/// libostree read the stamp until 2023.6, and has read the dictionary since.
-fn state(options: &Options) -> Vec<Action> {
-    let layer = Base::Run.at(TRANSIENT_ETC).to_string();
-    let mut facts = vec![("sysroot-ro", Value::Boolean(options.read_only))];
-    facts.extend(options.transient_etc.then_some(("transient-etc", Value::Text(&layer))));
-    let mut actions = vec![
-        private(Base::Run.at("/ostree/.private"), 0),
-        Action::write("/run/ostree-booted", gvariant::dictionary(&facts)),
+/// Those of ostree-prepare-root, in its order.
+fn facts(options: &Options, is_composed: bool) -> Vec<(&'static str, Value)> {
+    let mut facts = vec![
+        ("root.transient", Value::Boolean(options.has_root_layer())),
+        ("root.transient-ro", Value::Boolean(options.transient_ro_root)),
     ];
-    actions.extend(options.read_only.then(|| Action::write("/run/ostree-sysroot-ro.stamp", "")));
-    actions
+    if options.is_signed {
+        facts.push(("composefs.signed", Value::Text(options.key_path.clone())));
+    }
+    if is_composed {
+        facts.push(("composefs", Value::Boolean(true)));
+        facts.push(("composefs.verity", Value::Boolean(options.requires_verity)));
+    }
+    facts.push(("sysroot-ro", Value::Boolean(options.is_read_only())));
+    if options.transient_etc {
+        facts.push(("transient-etc", Value::Text(Base::Run.at(TRANSIENT_ETC).to_string())));
+    }
+    facts
 }

@@ -1,69 +1,133 @@
 //! What prepare-root.conf and the repository's config ask of the mounts.
 
 use super::Deployment;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::files::Files;
 use crate::format::text;
 use crate::settings::Settings;
 use crate::settings::value::boolean;
 
-const LOCAL: &str = "/etc/ostree/prepare-root.conf";
-const VENDOR: &str = "/usr/lib/ostree/prepare-root.conf";
+pub const LOCAL: &str = "/etc/ostree/prepare-root.conf";
+pub const VENDOR: &str = "/usr/lib/ostree/prepare-root.conf";
 const REPOSITORY: &str = "/ostree/repo/config";
+const BINDING_KEY: &str = "/etc/ostree/initramfs-root-binding.key";
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Wish {
+    #[default]
+    No,
+    Maybe,
+    Yes,
+}
 
 #[derive(Default)]
 pub struct Options {
-    /// Of /sysroot alone.
-    pub read_only: bool,
+    /// Of /sysroot alone. By default it follows composefs.
+    read_only: Option<bool>,
     pub transient_etc: bool,
+    pub transient_root: bool,
+    /// The same, under a read-only mount.
+    pub transient_ro_root: bool,
+    pub composefs: Wish,
+    pub requires_verity: bool,
+    pub is_signed: bool,
+    /// In the initramfs.
+    pub key_path: String,
 }
 
 impl Options {
+    /// With no `disk`, only what the initramfs says.
     pub fn read(
         settings: &Settings,
-        deployment: &Deployment,
-        sysroot: &dyn Files,
         initramfs: &dyn Files,
+        disk: Option<(&dyn Files, &Deployment)>,
     ) -> Result<Self> {
         let chosen = settings.values("ostree.prepare_root.composefs").next();
-        chosen.map_or(Ok(()), composefs).map_err(|error| error.about(&"ostree.prepare-root.composefs="))?;
-
-        let mut options = Self::default();
-        let mut set = |key: &str, value: &str| match key {
-            "sysroot.readonly" => boolean(value).map(|is_set| options.read_only = is_set),
-            "etc.transient" => boolean(value).map(|is_set| options.transient_etc = is_set),
-            "composefs.enabled" if chosen.is_none() => composefs(value),
-            "root.transient" | "root.transient-ro" if boolean(value)? => Err(needs_composefs(value)),
-            _ => Ok(()),
+        let mut options = Self { key_path: BINDING_KEY.into(), ..Self::default() };
+        let mut set = |key: &str, value: &str| match options.set(key, value) {
+            Err(_) if key == "composefs.enabled" && chosen.is_some() => Ok(()),
+            outcome => outcome,
         };
-        // The last is for an initramfs that was built without the file: it must not go unheeded.
-        let shipped = format!("{}{VENDOR}", deployment.top.path);
-        for (files, path) in [(initramfs, LOCAL), (initramfs, VENDOR), (sysroot, &shipped)] {
-            if each_key(files, path, &mut set)? {
-                break;
-            }
+        let is_packed = each_key(initramfs, LOCAL, &mut set)? || each_key(initramfs, VENDOR, &mut set)?;
+        // An initramfs may have been built without the file, which must not go unheeded.
+        if let Some((sysroot, deployment)) = disk.filter(|_| !is_packed) {
+            each_key(sysroot, &format!("{}{VENDOR}", deployment.top.path), &mut set)?;
         }
+        if let Some(value) = chosen {
+            options.enable(value).map_err(|error| error.about(&"ostree.prepare-root.composefs="))?;
+        }
+        if options.transient_root && options.transient_ro_root {
+            return Err(error!(Invalid, "prepare-root.conf sets both root.transient and root.transient-ro")
+                .advice("keep one of them"));
+        }
+        if let Some((sysroot, _)) = disk.filter(|_| options.composefs != Wish::Yes) {
+            options.read_repository(sysroot);
+        }
+        Ok(options)
+    }
 
-        // Every deployment shares this file, so a rollback would cure no fault in it.
+    pub fn is_read_only(&self) -> bool {
+        self.read_only.unwrap_or(self.composefs == Wish::Yes)
+    }
+
+    pub fn has_root_layer(&self) -> bool {
+        self.transient_root || self.transient_ro_root
+    }
+
+    /// For a boot that will have no composefs.
+    pub fn expect_no_root_layer(&self) -> Result<()> {
+        if self.has_root_layer() {
+            return Err(error!(Invalid, "a transient root needs composefs")
+                .advice("set composefs.enabled = yes in prepare-root.conf, and deploy again"));
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        match key {
+            "sysroot.readonly" => self.read_only = Some(boolean(value)?),
+            "etc.transient" => self.transient_etc = boolean(value)?,
+            "root.transient" => self.transient_root = boolean(value)?,
+            "root.transient-ro" => self.transient_ro_root = boolean(value)?,
+            "composefs.keypath" => self.key_path = value.into(),
+            "composefs.enabled" => {
+                self.requires_verity = false;
+                self.enable(value)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// As in OSTree, a later `yes` or `maybe` ends the need for a signature, but not for fs-verity.
+    fn enable(&mut self, value: &str) -> Result<()> {
+        let advise = |_| {
+            error!(Invalid, "`{value}` is not a value that it takes")
+                .advice("use no, maybe, yes, verity or signed")
+        };
+        self.is_signed = value == "signed";
+        self.requires_verity |= self.is_signed || value == "verity";
+        self.composefs = match value {
+            "maybe" => Wish::Maybe,
+            "signed" | "verity" => Wish::Yes,
+            _ if boolean(value).map_err(advise)? => Wish::Yes,
+            _ => Wish::No,
+        };
+        Ok(())
+    }
+
+    /// Every deployment shares this file, so a rollback would cure no fault in it.
+    fn read_repository(&mut self, sysroot: &dyn Files) {
         let outcome = each_key(sysroot, REPOSITORY, &mut |key, value| {
-            options.read_only |= key == "sysroot.readonly" && boolean(value)?;
+            if key == "sysroot.readonly" && boolean(value)? {
+                self.read_only = Some(true);
+            }
             Ok(())
         });
         if let Err(error) = outcome {
             error.log(log::Level::Warn, "");
         }
-        Ok(options)
     }
-}
-
-fn composefs(value: &str) -> Result<()> {
-    let is_required = value != "maybe" && (matches!(value, "signed" | "verity") || boolean(value)?);
-    if is_required { Err(needs_composefs(value)) } else { Ok(()) }
-}
-
-fn needs_composefs(value: &str) -> Error {
-    error!(Unsupported, "`{value}` needs composefs, which is not supported")
-        .advice("turn it off, or boot with ostree-prepare-root")
 }
 
 /// Gives each `section.key` of a GLib key file and its value to `set`. False if there is no such file.

@@ -110,27 +110,85 @@ fn a_damaged_config_fails_the_boot_unless_all_deployments_share_it() {
     assert_eq!(extras(ENTRY, &[("/ostree/repo/config", damaged)], &[]), [""; 0]);
 }
 
+const COMPOSED: Entries = &[("/ostree/deploy/os/deploy/new.0/.ostree.cfs", "")];
+
+fn enabled(value: &str) -> String {
+    format!("[composefs]\nenabled={value}\n")
+}
+
 #[test]
-fn composefs_may_be_wished_for_but_not_required() {
-    let enabled = |value: &str| format!("[composefs]\nenabled={value}");
-    for value in ["no", "maybe"] {
-        assert_eq!(extras(ENTRY, &[], &[(CONF, &enabled(value))]), [""; 0]);
-        let cmdline = format!("{ENTRY} ostree.prepare-root.composefs={value}");
-        assert_eq!(extras(&cmdline, &[], &[(CONF, &enabled("yes"))]), [""; 0]);
-    }
-    for value in ["yes", "true", "verity", "signed"] {
-        let fault = format!("`{value}` needs composefs, which is not supported");
-        assert_eq!(
-            refusal(ENTRY, &[], &[(CONF, &enabled(value))]),
-            format!("{CONF}:2: composefs.enabled: {fault}")
+fn the_command_line_outranks_the_config_but_leaves_its_need_for_verity() {
+    let (plain, verity) = ("compose / of @/.ostree.cfs", "compose / of @/.ostree.cfs, with fs-verity");
+    for (configured, word, root, is_read_only) in [
+        ("no", "", "bind @ on /", false),
+        ("maybe", "", plain, false),
+        ("true", "", plain, true),
+        ("verity", "", verity, true),
+        ("yes", "no", "bind @ on /", false),
+        ("ja", "yes", plain, true),
+        ("no", "verity", verity, true),
+        ("signed", "yes", verity, true),
+        ("signed", "maybe", verity, false),
+    ] {
+        let word =
+            if word.is_empty() { String::new() } else { format!("ostree.prepare-root.composefs={word}") };
+        let actions = plan(&format!("{ENTRY} {word}"), COMPOSED, &[(CONF, &enabled(configured))]).unwrap();
+        let has = |action: &str| actions.iter().any(|it| it == action);
+        assert!(
+            has(root) && has("remount /sysroot (ro)") == is_read_only,
+            "{configured} {word}: {actions:#?}"
         );
-        let cmdline = format!("{ENTRY} ostree.prepare-root.composefs={value}");
-        assert_eq!(refusal(&cmdline, &[], &[]), format!("ostree.prepare-root.composefs=: {fault}"));
     }
+}
+
+#[test]
+fn only_maybe_does_without_an_image() {
+    assert_eq!(extras(ENTRY, &[], &[(CONF, &enabled("maybe"))]), [""; 0]);
+    let linked = [(COMPOSED[0].0, "-> elsewhere")];
+    for (value, changes) in [("yes", &[][..]), ("verity", &[]), ("signed", &[]), ("maybe", &linked)] {
+        let cause = refusal(ENTRY, changes, &[(CONF, &enabled(value))]);
+        assert!(cause.starts_with("composefs is enabled, but there is no image /ostree/deploy/"), "{cause}");
+    }
+}
+
+#[test]
+fn a_transient_root_needs_composefs_and_is_of_one_kind() {
     for key in ["transient", "transient-ro"] {
-        let cause = refusal(ENTRY, &[], &[(CONF, &format!("[root]\n{key}=true"))]);
-        assert!(cause.contains(&format!("root.{key}: `true` needs composefs")), "{cause}");
+        let config = enabled("maybe") + &format!("[root]\n{key}=true");
+        assert_eq!(refusal(ENTRY, &[], &[(CONF, &config)]), "a transient root needs composefs");
+        let is_protected = extras(ENTRY, COMPOSED, &[(CONF, &config)]).contains(&"remount / (ro)".into());
+        assert_eq!(is_protected, key == "transient-ro");
     }
+    let both = enabled("yes") + "[root]\ntransient=1\ntransient-ro=1";
+    assert!(refusal(ENTRY, COMPOSED, &[(CONF, &both)]).contains("sets both"));
+}
+
+#[test]
+fn under_composefs_nothing_is_laid_over_the_unverified_checkout() {
+    let changes = [COMPOSED[0], ("/ostree/deploy/os/deploy/new.0/.usr-ovl-work/", "")];
+    let mut overlays = plan(ENTRY, &changes, &[(CONF, &(enabled("verity") + "[etc]\ntransient=1"))]).unwrap();
+    overlays.retain(|action| action.starts_with("overlay"));
+    assert_eq!(
+        overlays,
+        [
+            "overlay /usr/etc with /run/ostree/transient-etc/upper on /etc",
+            "overlay /usr with @/.usr-ovl-upper on /usr"
+        ]
+    );
+}
+
+#[test]
+fn a_key_file_that_is_absent_empty_or_of_another_form_is_named() {
+    const KEY: &str = "6kpsY+KcUgq+9VB7Ey7F+ZVHdq6+vnuSQh7qaRRG0iw=";
+    let config = enabled("signed") + "keypath=/keys";
+    let cause = |keys: Entries| refusal(ENTRY, COMPOSED, &[&[(CONF, config.as_str())], keys].concat());
+    assert_eq!(cause(&[]), "composefs is to be signed, but the initramfs has no /keys");
+    assert_eq!(cause(&[("/keys", "\n")]), "/keys holds no key");
+    assert_eq!(
+        cause(&[("/keys", &format!("{KEY}\n-----BEGIN PUBLIC KEY-----"))]),
+        "/keys:2: this is not a public key"
+    );
+    assert_eq!(cause(&[("/keys", &format!("\u{feff}# ours\r\n{KEY}\r\n"))]), "commit new is missing");
 }
 
 #[test]
@@ -160,6 +218,8 @@ fn a_read_only_bind_keeps_the_roots_flags() {
 #[test]
 fn boot_and_var_are_left_alone_where_they_are_elsewhere() {
     assert_eq!(extras(ENTRY, &[("/boot/loader", "-> loader.1")], &[]), ["bind image:/boot on /boot"]);
+    let read_only = extras(ENTRY, &[("/boot/loader", "-> loader.1")], &[(CONF, "[sysroot]\nreadonly=1")]);
+    assert!(read_only.contains(&"remount /boot (ro)".into()));
     assert_eq!(extras(ENTRY, &[("/boot/loader/", "")], &[]), [""; 0]);
     let fstab = [("/ostree/deploy/os/deploy/new.0/etc/fstab", "LABEL=var /var/ ext4 defaults")];
     assert!(!plan(ENTRY, &fstab, &[]).unwrap().concat().contains("/var"));

@@ -3,7 +3,7 @@
 mod sysroot;
 
 use rig::{Boot, Guest, Image};
-use sysroot::{boot_entry, matches_the_reference};
+use sysroot::matches_the_reference;
 
 /// Asserts that this version has booted, and that libostree knows which deployment that is.
 #[track_caller]
@@ -28,37 +28,38 @@ fn update(guest: &Guest, version: &str, option: &str) {
 fn debian_updates_directly_and_staged_and_its_older_entries_still_boot() {
     let read_only = "ostree --repo=ostree/repo config set sysroot.readonly true";
     let disk = sysroot::debian().with(read_only).ext4("sysroot", 512);
-    let guest = boot_entry(&disk, 1, "");
+    let guest = disk.boot_entry(1, "");
     runs(guest.is_running(), "main", "1");
     matches_the_reference(&guest);
     guest.run("systemctl show -P FragmentPath var.mount").says("/run/systemd/generator/");
     assert!(!guest.status["steps"].to_string().contains("mount /var"));
     guest
-        .try_run("touch /usr/new /sysroot/new")
+        .try_run("touch /usr/new /sysroot/new /boot/new")
         .1
         .says("/usr/new': Read-only")
-        .says("/sysroot/new': Read-only");
+        .says("/sysroot/new': Read-only")
+        .says("/boot/new': Read-only");
     guest.run("echo first >/etc/edited; echo kept >/var/state");
     update(&guest, "2", "");
     guest.power_off();
 
-    let guest = boot_entry(&disk, 1, "");
+    let guest = disk.boot_entry(1, "");
     runs(guest.is_running(), "main", "2");
     assert_eq!(guest.run("cat /etc/shipped /etc/edited /var/state"), "2\nfirst\nkept");
     update(&guest, "3", "--stage");
     guest.run("echo after staging >/etc/edited");
     guest.power_off();
 
-    let guest = boot_entry(&disk, 1, "");
+    let guest = disk.boot_entry(1, "");
     runs(guest.is_running(), "main", "3");
     assert_eq!(guest.run("cat /etc/shipped /etc/edited /var/state"), "3\nafter staging\nkept");
     guest.power_off();
 
-    let guest = boot_entry(&disk, 2, "");
+    let guest = disk.boot_entry(2, "");
     runs(guest.is_running(), "main", "2");
     guest.power_off();
 
-    let guest = boot_entry(&disk, 3, "init=/usr/local/sbin/probe");
+    let guest = disk.boot_entry(3, "init=/usr/local/sbin/probe");
     runs(&guest, "second", "1");
     assert_eq!(guest.mount("/var").root, "/ostree/deploy/second/var");
     guest.run("test ! -e /var/state; test -e /sysroot/ostree/deploy/main/var/state");
@@ -113,7 +114,14 @@ fn an_android_slot_boots_from_lvm_in_luks_with_a_transient_etc() {
         "base64 -d >state <<<'{state}'; ostree init --repo=repo
          ostree show --repo=repo --print-variant-type='a{{sv}}' state"
     ));
-    assert_eq!(as_glib_reads_it, "{'sysroot-ro': <true>, 'transient-etc': <'/run/ostree/transient-etc'>}");
+    let identity = guest.run("stat -c '(uint64 %d, uint64 %i)' /");
+    assert_eq!(
+        as_glib_reads_it,
+        format!(
+            "{{'backing-root-device-inode': <{identity}>, 'root.transient': <false>, 'root.transient-ro': <false>, \
+             'sysroot-ro': <true>, 'transient-etc': <'/run/ostree/transient-etc'>}}"
+        )
+    );
 }
 
 #[test]
@@ -122,7 +130,6 @@ fn an_entry_whose_deployment_has_gone_fails_with_the_path() {
     let disk = sysroot.with("rm -r ostree/deploy/main/deploy/*.0").ext4("sysroot", 32);
     let link = cmdline.split_once("ostree=").unwrap().1;
     Boot::new(&disk, &cmdline)
-        .unforeseen()
         .fails()
         .says(&format!("boot failed: {link} leads to /ostree/deploy/main/deploy/"));
 }

@@ -8,4 +8,7 @@ mkdir /run/ostree /run/reference
 touch /run/ostree/initramfs-mount-var
 mount -t ext4 /dev/vda /run/reference
 /usr/lib/ostree/ostree-prepare-root /run/reference
+# Later versions bind /boot from the finished /sysroot, which may be read-only.
+umount /run/reference/boot
+mount --bind /run/reference/sysroot/boot /run/reference/boot
 cat /proc/self/mountinfo

@@ -249,3 +249,35 @@ fn the_roots_overlayroot_conf_becomes_a_default() {
     let defaults = build(&desk, "--rootfs root").text("/usr/lib/slotinit/defaults.conf").to_owned();
     assert_eq!(defaults, "cmdline = overlayroot=tmpfs:recurse=0\n");
 }
+
+#[test]
+fn an_ostree_tree_gives_its_usr_etc_and_a_config_that_cannot_boot_is_refused() {
+    const KEY: &str = "6kpsY+KcUgq+9VB7Ey7F+ZVHdq6+vnuSQh7qaRRG0iw=\n";
+    let desk = desk();
+    let configure = |text: &str| desk.write("root/usr/etc/ostree/prepare-root.conf", text);
+    configure("[composefs]\nenabled = signed\n");
+    refuses(&desk, "--rootfs root", "the initramfs has no /etc/ostree/initramfs-root-binding.key");
+    desk.write("root/usr/etc/ostree/initramfs-root-binding.key", KEY);
+    desk.write("root/usr/etc/crypttab", "os LABEL=OS /etc/os.key luks,initramfs\n");
+    desk.write("root/usr/etc/os.key", "secret");
+    assert_eq!(
+        build(&desk, "--rootfs root").extras(),
+        [
+            "/etc/crypttab",
+            "/etc/os.key",
+            "/etc/ostree/initramfs-root-binding.key",
+            "/etc/ostree/prepare-root.conf"
+        ]
+    );
+
+    super::modules::install(&desk);
+    for (config, cause) in [
+        ("[composefs]\nenabled = verity", "6.1.0-test: this kernel's overlayfs cannot require fs-verity"),
+        ("[composefs]\nenabled = yes", "composefs needs "),
+        ("[composefs]\nenabled = always", "prepare-root.conf:2: composefs.enabled: `always`"),
+        ("[root]\ntransient = true", "a transient root needs composefs"),
+    ] {
+        configure(config);
+        refuses(&desk, "--rootfs root", cause);
+    }
+}

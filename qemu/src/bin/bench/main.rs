@@ -2,6 +2,7 @@
 
 mod archives;
 mod boots;
+mod composefs;
 mod luks;
 mod runs;
 mod scale;
@@ -14,17 +15,19 @@ use table::Line;
 /// A row's name, and what measures it in so many runs.
 type Row = (&'static str, fn(usize) -> Vec<Line>);
 
-const ROWS: [Row; 12] = [
+const ROWS: [Row; 14] = [
     ("plain", boots::plain),
     ("ab", boots::ab),
     ("smp", boots::smp),
     ("luks", luks::row),
+    ("composefs", composefs::row),
     ("memory", boots::memory),
     ("disks", scale::disks),
     ("files", scale::files),
     ("argon2", tools::argon2),
     ("seal", tools::seal),
     ("build", tools::build),
+    ("board", tools::board),
     ("explain", tools::explain),
     ("size", tools::size),
 ];

@@ -56,10 +56,18 @@ impl Timing {
 
 /// What each contender adds to a boot, from when the first of them, the floor, would start to run.
 pub fn costs<const N: usize>(contenders: [Vec<Timing>; N]) -> [Figure; N] {
-    let floor = &contenders[0];
-    let unpacking = Figure::from_iter(floor.iter().map(|run| run.unpacking)).median();
+    let unpacking = Figure::from_iter(contenders[0].iter().map(|run| run.unpacking)).median();
+    costs_beyond(unpacking, contenders)
+}
+
+/// The same with no floor: all of the unpacking counts.
+pub fn whole_costs<const N: usize>(contenders: [Vec<Timing>; N]) -> [Figure; N] {
+    costs_beyond(0.0, contenders)
+}
+
+fn costs_beyond<const N: usize>(unpacking: f64, contenders: [Vec<Timing>; N]) -> [Figure; N] {
     let cost = |run: &Timing| {
-        assert_eq!(run.mounts, floor[0].mounts, "the contenders have not done the same work");
+        assert_eq!(run.mounts, contenders[0][0].mounts, "the contenders have not done the same work");
         run.unpacking - unpacking + run.running
     };
     contenders.each_ref().map(|runs| runs.iter().map(cost).collect())

@@ -1,6 +1,6 @@
 //! What runs on the host, by the wall clock and with a warm cache.
 
-use rig::{Ab, Arch, Image, Tree, host};
+use rig::{Ab, Arch, Image, Initramfs, Kernel, Tree, host};
 
 use crate::archives::{self, KERNEL};
 use crate::boots::PLAIN_MODULES;
@@ -58,13 +58,35 @@ pub fn build(runs: usize) -> Vec<Line> {
     vec![theirs.ms("`mkinitramfs`"), ours.ms("`slotctl build`").over(&theirs).at_most(0.2)]
 }
 
+pub fn board(runs: usize) -> Vec<Line> {
+    let line = |kernel: Kernel, tree: &str, what: &str| {
+        let (slotctl, init) = (host::slotctl(), host::program("slotinit", kernel.arch()));
+        let (modules, tree) = (kernel.modules(), kernel.device_trees().join(tree));
+        let command =
+            format!("{slotctl:?} build -o image --init {init:?} --modules-dir {modules:?} --dtb {tree:?}");
+        Figure::from_iter((0..runs).map(|_| time(&Image::blank(0), "", &command))).ms(what).at_most(500.0)
+    };
+    vec![
+        line(Kernel::Aarch64, "rockchip/rk3588-rock-5b.dtb", "`slotctl build --dtb`, Rock 5B"),
+        line(Kernel::Armv7, "sun8i-h3-orangepi-pc.dtb", "the same, Orange Pi PC"),
+    ]
+}
+
 pub fn explain(runs: usize) -> Vec<Line> {
     let system = Tree::probe().erofs();
-    let hash = system.append_verity("");
-    let disk = Ab::of_image(system).disk().padded(64 << 10);
+    let cmdline = format!("root=/dev/disk/by-slot/active/system roothash={}", system.append_verity(""));
+    let initramfs = Initramfs { kernel: KERNEL, modules: Vec::new(), ..Initramfs::default() };
+    let disk = Ab::of_image(system).disk_that_boots(&initramfs, &cmdline).padded(64 << 10);
     disk.run("sgdisk -e $IMAGE; sgdisk -d 6 -N 6 -c 6:persistent $IMAGE");
-    let command = format!("{:?} explain image --cmdline 'slotinit.slot=a roothash={hash}'", host::slotctl());
-    vec![Figure::from_iter((0..runs).map(|_| time(&disk, "", &command))).ms("`slotctl explain`, 64 GiB")]
+    let command = format!("{:?} explain image", host::slotctl());
+    let peak =
+        || disk.run(&format!("/usr/bin/time -f %M -o peak {command} >/dev/null; cat peak")).parse().unwrap();
+    vec![
+        Figure::from_iter((0..runs).map(|_| time(&disk, "", &command)))
+            .ms("`slotctl explain`, 64 GiB")
+            .at_most(500.0),
+        Figure::from_iter((0..runs).map(|_| peak())).kib("its peak").at_most(102_400.0),
+    ]
 }
 
 pub fn size(_: usize) -> Vec<Line> {

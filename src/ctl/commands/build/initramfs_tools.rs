@@ -5,8 +5,9 @@ use std::fmt::Write;
 use super::image::Image;
 use crate::ctl::archive::Entry;
 use crate::ctl::host::output;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
-use crate::files::{Directory, Files};
+use crate::files::Files;
 use crate::format::text;
 use crate::settings::MODPROBE_RULES;
 use crate::settings::raspberry_pi::{REPLACED_SCRIPTS, WRITE_PROTECTION_SCRIPT};
@@ -15,7 +16,7 @@ const LOCAL: &str = "/etc/initramfs-tools";
 /// Where packages list their modules.
 const PACKAGES_MODULES: &str = "/usr/share/initramfs-tools/modules.d";
 
-pub fn take_over(image: &mut Image, root: &Directory) -> Result<()> {
+pub fn take_over(image: &mut Image, root: &Rootfs) -> Result<()> {
     let files: &dyn Files = root;
     let [mut defaults, mut options] = [const { String::new() }; 2];
     if files.follow(&format!("{LOCAL}/{WRITE_PROTECTION_SCRIPT}"))?.is_some() {

@@ -7,8 +7,9 @@ use super::needs::Crypttab;
 use super::{programs, tokens};
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::Result;
-use crate::files::{Directory, Files};
+use crate::files::Files;
 use crate::plan::tools::{appears_at_boot, find_program};
 use crate::settings::{CRYPTTAB, Luks, Settings};
 use crate::volume::encrypted::{CRYPTSETUP, ENROLLER};
@@ -16,7 +17,7 @@ use crate::volume::vault::{ATTACHER, Vault};
 
 pub fn add(
     image: &mut Image,
-    rootfs: Option<&Directory>,
+    rootfs: Option<&Rootfs>,
     settings: &Settings,
     crypttab: Crypttab,
 ) -> Result<()> {
@@ -63,7 +64,7 @@ fn files_of(luks: &Luks) -> impl Iterator<Item = &String> {
     luks.keyscript.iter().chain(&luks.key_file)
 }
 
-fn leave_in_root(image: &mut Image, rootfs: Option<&Directory>, luks: &Luks, is_needed: bool) -> Result<()> {
+fn leave_in_root(image: &mut Image, rootfs: Option<&Rootfs>, luks: &Luks, is_needed: bool) -> Result<()> {
     match (files_of(luks).next().filter(|path| !appears_at_boot(path)), rootfs) {
         (Some(path), Some(root)) if is_needed && !programs::is_file(root, path) => {
             add_key(image, None, luks)?
@@ -78,7 +79,7 @@ fn leave_in_root(image: &mut Image, rootfs: Option<&Directory>, luks: &Luks, is_
     Ok(())
 }
 
-fn warn_of_absent_encryptors(image: &Image, root: &Directory, luks: &Luks) {
+fn warn_of_absent_encryptors(image: &Image, root: &Rootfs, luks: &Luks) {
     let is_absent =
         |name: &&str| find_program(&image.archive, &[name]).or(find_program(root, &[name])).is_none();
     for name in [CRYPTSETUP].into_iter().chain(luks.has_tpm().then_some(ENROLLER)).filter(is_absent) {
@@ -89,7 +90,7 @@ fn warn_of_absent_encryptors(image: &Image, root: &Directory, luks: &Luks) {
     }
 }
 
-fn add_key(image: &mut Image, rootfs: Option<&Directory>, luks: &Luks) -> Result<()> {
+fn add_key(image: &mut Image, rootfs: Option<&Rootfs>, luks: &Luks) -> Result<()> {
     let crypttab = image.source_of(CRYPTTAB).unwrap_or(Path::new(CRYPTTAB)).display().to_string();
     let lacking = |what: &str, path: &str, how: String| {
         let error = error!(Missing, "{crypttab}: {} needs the {what} {path}, which is not packed", luks.name);

@@ -2,6 +2,7 @@
 
 mod absent_drivers;
 mod boards;
+mod composefs;
 mod image;
 mod initramfs_tools;
 mod keys;
@@ -22,8 +23,8 @@ use crate::ctl::archive::compression::Compression;
 use crate::ctl::host::output;
 use crate::ctl::host::replace;
 use crate::ctl::read::modules::Kernel;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Result};
-use crate::files::Directory;
 use crate::settings::{CONFIG, CRYPTTAB};
 use image::Image;
 use needs::Crypttab;
@@ -127,7 +128,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 /// What the user names comes first, so that it takes the place of what the root would give.
 fn assemble(args: &Args) -> Result<Image> {
     let rootfs = args.rootfs.as_deref().map(rootfs::open).transpose()?;
-    let host = Directory("/".into());
+    let host = Rootfs("/".into());
     let root = rootfs.as_ref().unwrap_or(&host);
 
     let init = args.init.clone().map_or_else(init_beside_us, Ok)?;
@@ -161,7 +162,9 @@ fn assemble(args: &Args) -> Result<Image> {
     image.add_defaults()?;
     let settings = needs::meet(&mut image, rootfs.as_ref(), crypttab)?;
     scripts::add_their_programs(&mut image, rootfs.as_ref());
-    modules::add(&mut image, kernel.as_ref(), rootfs.as_ref(), &args.modules, board.as_deref(), &settings)?;
+    let (kernel, rootfs) = (kernel.as_ref(), rootfs.as_ref());
+    let implied = composefs::prepare(&mut image, rootfs, kernel, &settings)?;
+    modules::add(&mut image, kernel, rootfs, &args.modules, board.as_deref(), &implied, &settings)?;
     Ok(image)
 }
 

@@ -13,20 +13,23 @@ use crate::ctl::archive::{Entry, read_bounded};
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
 use crate::ctl::read::modules::{Kernel, expand};
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::Result;
-use crate::files::{Directory, Files, Node};
+use crate::files::{Files, Node};
 use crate::format::modules::{ABSENT, Index, MODULES, ModuleId, directives, matches, same_name};
 use crate::settings::{DEFAULTS, Luks, Settings};
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
 
-/// Packs the modules that `asked` or the settings name. Those of a `board` replace the default controllers.
+/// Packs the modules that `asked` or the settings name, and those `implied` that the kernel has. Those of a
+/// `board` replace the default controllers.
 pub fn add(
     image: &mut Image,
     kernel: Option<&Kernel>,
-    rootfs: Option<&Directory>,
+    rootfs: Option<&Rootfs>,
     asked: &[String],
     board: Option<&[String]>,
+    implied: &[&str],
     settings: &Settings,
 ) -> Result<()> {
     let Some(kernel) = kernel else {
@@ -66,6 +69,7 @@ pub fn add(
         chosen.extend(select(kernel, &index, board.into_iter().flatten().map(String::as_str)));
         chosen.extend(select(kernel, &index, groups.flat_map(|group| group.split(' '))));
     }
+    chosen.extend(select(kernel, &index, implied.iter().copied()));
     let for_tokens = tokens::in_use(image, settings).into_iter().map(module_sets::for_token);
     chosen.extend(select(kernel, &index, for_tokens.flat_map(str::split_whitespace)));
     for (module, command) in directives(&settings.modules.rules, "install ") {
@@ -81,7 +85,7 @@ pub fn add(
     }
 
     let home = format!("{MODULES}/{}", kernel.release);
-    let roots = [rootfs.map(|rootfs| Directory(rootfs.0.clone())), kernel.root()];
+    let roots = [rootfs.cloned(), kernel.root()];
     let sources: Vec<PathBuf> = chosen.iter().map(|&id| kernel.directory.join(index.path(id))).collect();
     let mut other_release = None;
     for ((&id, source), module) in chosen.iter().zip(&sources).zip(expand_all(&sources)) {
@@ -160,7 +164,7 @@ fn packed_path(path: &str) -> &str {
 }
 
 /// Packs the files that a module's `firmware=` names, and says whether there were any.
-fn add_firmware(image: &mut Image, roots: &[Option<Directory>], release: &str, name: &str) -> Result<bool> {
+fn add_firmware(image: &mut Image, roots: &[Option<Rootfs>], release: &str, name: &str) -> Result<bool> {
     let (folder, pattern) = name.rsplit_once('/').unwrap_or((".", name));
     let mut found = BTreeMap::new();
     for root in roots.iter().flatten() {

@@ -5,8 +5,8 @@ use super::{keys, rootfs};
 use crate::boot::process::shell::SHELL;
 use crate::ctl::host::output;
 use crate::ctl::read::elf::InitBuild;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
-use crate::files::Directory;
 use crate::layout::{factory, upkeep};
 use crate::plan::tools::find_program;
 use crate::settings::{CONFIG, CRYPTTAB, Layout, OnFailure, SLOT_MAP, Settings};
@@ -21,7 +21,7 @@ pub enum Crypttab {
 }
 
 /// Packs from `rootfs` what the settings name, and fails where that would wait for a boot.
-pub fn meet(image: &mut Image, rootfs: Option<&Directory>, crypttab: Crypttab) -> Result<Settings> {
+pub fn meet(image: &mut Image, rootfs: Option<&Rootfs>, crypttab: Crypttab) -> Result<Settings> {
     let settings = load(image, crypttab).map_err(|error| name_sources(image, &error))?;
     keys::add(image, rootfs, &settings, crypttab)?;
     if let Some(rootfs) = rootfs {
@@ -62,7 +62,7 @@ fn name_sources(image: &Image, error: &Error) -> Error {
     error.details().map(rename).fold(cause, Error::seen)
 }
 
-fn warn_of_absent_maker(image: &Image, root: &Directory, settings: &Settings) {
+fn warn_of_absent_maker(image: &Image, root: &Rootfs, settings: &Settings) {
     let [own, other] = upkeep::program_names("mkfs", settings.data.fstype.as_deref().unwrap_or("ext4"));
     let names = [own.as_str(), &other];
     if settings.data.format && find_program(&image.archive, &names).or(find_program(root, &names)).is_none() {

@@ -12,8 +12,9 @@ use goblin::elf::Elf;
 use super::image::{Image, utf8};
 use crate::ctl::archive::{Entry, read_bounded};
 use crate::ctl::read::elf::{self, Architecture};
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Error, Result};
-use crate::files::{Directory, Files, Node};
+use crate::files::{Files, Node};
 use crate::format::modules::matches;
 use crate::format::text;
 use crate::plan::tools::find_program;
@@ -22,7 +23,7 @@ use crate::plan::tools::find_program;
 const MAX_NESTING: usize = 5;
 
 /// The path in `root` that `--add-program` means.
-pub fn find(root: &Directory, asked: &str) -> Result<String> {
+pub fn find(root: &Rootfs, asked: &str) -> Result<String> {
     let files: &dyn Files = root;
     let on_host = std::path::absolute(asked).context(format_args!("cannot find {asked}"))?;
     let inside =
@@ -48,11 +49,11 @@ pub fn env_command<'a>(interpreter: &str, argument: &'a str) -> Option<&'a str> 
 }
 
 /// Packs the program or script at `path` in `root`.
-pub fn add(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
+pub fn add(image: &mut Image, root: &Rootfs, path: &str) -> Result<()> {
     add_nested(image, root, path, 0)
 }
 
-fn add_nested(image: &mut Image, root: &Directory, path: &str, depth: usize) -> Result<()> {
+fn add_nested(image: &mut Image, root: &Rootfs, path: &str, depth: usize) -> Result<()> {
     let files: &dyn Files = root;
     let real = files.canonical(path)?;
     let source = root.locate(&real);
@@ -94,7 +95,7 @@ fn add_nested(image: &mut Image, root: &Directory, path: &str, depth: usize) -> 
 }
 
 /// Packs the libraries that the program at `path` opens as it runs, as far as `root` has them.
-pub fn add_opened(image: &mut Image, root: &Directory, path: &str, libraries: Vec<String>) -> Result<()> {
+pub fn add_opened(image: &mut Image, root: &Rootfs, path: &str, libraries: Vec<String>) -> Result<()> {
     let real = (root as &dyn Files).canonical(path)?;
     let contents = read_bounded(&root.locate(&real))?;
     let (name, origin) = (path.into(), parent(&real).into());
@@ -102,7 +103,7 @@ pub fn add_opened(image: &mut Image, root: &Directory, path: &str, libraries: Ve
 }
 
 /// False only if the loader of the program at `path` is sure not to find it.
-pub fn has_library(root: &Directory, path: &str, name: &str) -> bool {
+pub fn has_library(root: &Rootfs, path: &str, name: &str) -> bool {
     let files: &dyn Files = root;
     let search = || {
         let contents = read_bounded(&root.locate(&files.canonical(path).ok()?)).ok()?;
@@ -121,11 +122,11 @@ pub enum Libraries {
 /// Packs the libraries of a program from this machine that is packed away from its own path.
 ///
 /// An image has room for one C library, so they come from `root` if that has the program's loader.
-pub fn add_libraries_for(image: &mut Image, root: &Directory, source: &Path) -> Result<Libraries> {
+pub fn add_libraries_for(image: &mut Image, root: &Rootfs, source: &Path) -> Result<Libraries> {
     let contents = read_bounded(source)?;
     image.check_program(source, &contents)?;
     let Some(loader) = elf::parse(&contents)?.interpreter else { return Ok(Libraries::NoneNeeded) };
-    let host = Directory("/".into());
+    let host = Rootfs("/".into());
     let root = if is_file(root, loader) || !is_file(&host, loader) { root } else { &host };
     let real = source.canonicalize().context(format_args!("cannot find {}", source.display()))?;
     let origin = parent(utf8(real.as_os_str(), source)?).into();
@@ -150,7 +151,7 @@ struct Object {
 }
 
 /// Finds libraries as the loader does: breadth first, and each name once.
-fn add_libraries(image: &mut Image, root: &Directory, program: Object) -> Result<()> {
+fn add_libraries(image: &mut Image, root: &Rootfs, program: Object) -> Result<()> {
     let Some(loader) = elf::parse(&program.contents)?.interpreter.map(String::from) else { return Ok(()) };
     if !is_file(root, &loader) {
         return Err(lacking_library(&program, &loader, root));
@@ -223,7 +224,7 @@ fn check_versions(
 }
 
 fn find_library<'a>(
-    root: &Directory,
+    root: &Rootfs,
     architecture: Architecture,
     name: &str,
     directories: impl Iterator<Item = &'a String>,
@@ -240,7 +241,7 @@ fn find_library<'a>(
     Ok(None)
 }
 
-fn lacking_library(object: &Object, name: &str, root: &Directory) -> Error {
+fn lacking_library(object: &Object, name: &str, root: &Rootfs) -> Error {
     error!(Missing, "{} needs {name}, which is not in {}", object.name, root.0.display())
         .advice("pass --rootfs a root that has it for this architecture, or link the program statically")
 }
@@ -298,7 +299,7 @@ fn read_search_path(files: &dyn Files, file: &str, depth: usize, search: &mut Ve
 
 /// Packs the file that `path` leads to in `root`, so that `path` leads to it in the image too.
 /// Returns its real path.
-fn add_with_links(image: &mut Image, root: &Directory, path: &str) -> Result<String> {
+fn add_with_links(image: &mut Image, root: &Rootfs, path: &str) -> Result<String> {
     let files: &dyn Files = root;
     let real = files.canonical(path)?;
     image.copy(&root.locate(&real), &real, 0o755)?;

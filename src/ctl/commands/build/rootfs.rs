@@ -7,37 +7,38 @@ use super::image::Image;
 use super::programs;
 use crate::ctl::archive::Entry;
 use crate::ctl::host::output;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Result};
-use crate::files::{Directory, Files};
+use crate::files::Files;
 use crate::format::{fstab, modprobe};
+use crate::layout::ostree::options;
 use crate::layout::upkeep::program_names;
 use crate::plan::tools::find_program;
 use crate::settings::{CRYPTTAB, Layout, MODPROBE_RULES, SLOT_MAP, Settings};
 
 /// What the init reads from the initramfs, where a root keeps it too.
-const FILES: [&str; 4] =
-    [SLOT_MAP, CRYPTTAB, "/usr/lib/ostree/prepare-root.conf", "/etc/ostree/prepare-root.conf"];
+const FILES: [&str; 4] = [SLOT_MAP, CRYPTTAB, options::VENDOR, options::LOCAL];
 
 /// In the order of modprobe's own search.
 const MODPROBE_DIRECTORIES: [&str; 4] =
     ["/etc/modprobe.d", "/usr/local/lib/modprobe.d", "/usr/lib/modprobe.d", "/lib/modprobe.d"];
 
-pub fn open(path: &Path) -> Result<Directory> {
+pub fn open(path: &Path) -> Result<Rootfs> {
     if !path.is_dir() {
         return Err(error!(Missing, "--rootfs {} is not a directory", path.display())
             .advice("unpack or mount the target's root, and name that"));
     }
-    std::path::absolute(path).map(Directory).context(format_args!("cannot find {}", path.display()))
+    std::path::absolute(path).map(Rootfs).context(format_args!("cannot find {}", path.display()))
 }
 
 /// Packs what every image takes from a root. Here, as below, what the image has already stays.
-pub fn add(image: &mut Image, root: &Directory) -> Result<()> {
+pub fn add(image: &mut Image, root: &Rootfs) -> Result<()> {
     FILES.iter().try_for_each(|path| add_file(image, root, path))?;
     add_modprobe_rules(image, root)
 }
 
 /// A root that is mounted writable is checked before its own programs can run.
-pub fn add_checker(image: &mut Image, root: &Directory, settings: &Settings) -> Result<()> {
+pub fn add_checker(image: &mut Image, root: &Rootfs, settings: &Settings) -> Result<()> {
     let files: &dyn Files = root;
     let fstab = files.read("/etc/fstab").ok().flatten().unwrap_or_default();
     let own =
@@ -47,7 +48,9 @@ pub fn add_checker(image: &mut Image, root: &Directory, settings: &Settings) -> 
         _ if settings.verity.is_wanted() || settings.root.volatile.is_some() => false,
         Some(layout) => matches!(layout, Layout::Plain | Layout::Ostree),
         None => {
-            settings.root.writable || own.as_ref().is_some_and(is_written) || files.is_directory("/ostree")
+            settings.root.writable
+                || own.as_ref().is_some_and(is_written)
+                || matches!(files.node("/ostree"), Ok(Some(_)))
         }
     };
     let named = settings.root.types.iter().chain(own.iter().map(|own| &own.fstype));
@@ -80,7 +83,7 @@ fn add_modprobe_rules(image: &mut Image, root: &dyn Files) -> Result<()> {
 }
 
 /// Packs a small file, if the root has it.
-pub fn add_file(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
+pub fn add_file(image: &mut Image, root: &Rootfs, path: &str) -> Result<()> {
     let files: &dyn Files = root;
     if !image.has(path)
         && let Some(contents) = files.read(path)?
@@ -91,7 +94,7 @@ pub fn add_file(image: &mut Image, root: &Directory, path: &str) -> Result<()> {
 }
 
 /// Packs the first of `names` that the root has.
-pub fn add_first_program(image: &mut Image, root: &Directory, names: &[&str]) -> Result<()> {
+pub fn add_first_program(image: &mut Image, root: &Rootfs, names: &[&str]) -> Result<()> {
     match (find_program(&image.archive, names), find_program(root, names)) {
         (None, Some(program)) => programs::add(image, root, &program),
         _ => Ok(()),

@@ -3,8 +3,9 @@
 use super::image::Image;
 use super::{programs, rootfs};
 use crate::ctl::host::output;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::Result;
-use crate::files::{Directory, Files};
+use crate::files::Files;
 use crate::plan::tools::find_program;
 use crate::sequence::measured_boot::MEASURER;
 use crate::settings::{Luks, Settings, Token};
@@ -36,7 +37,7 @@ pub fn in_use(image: &Image, settings: &Settings) -> Vec<Token> {
     }
 }
 
-pub fn add_programs(image: &mut Image, rootfs: Option<&Directory>, luks: &Luks) -> Result<()> {
+pub fn add_programs(image: &mut Image, rootfs: Option<&Rootfs>, luks: &Luks) -> Result<()> {
     let Some(token) = luks.tokens().next() else { return Ok(()) };
     if let Some(root) = rootfs {
         rootfs::add_first_program(image, root, &[ATTACHER])?;
@@ -55,7 +56,7 @@ pub fn add_programs(image: &mut Image, rootfs: Option<&Directory>, luks: &Luks) 
 }
 
 /// For a volume that the root's own program is to open.
-pub fn check_root(root: &Directory, luks: &Luks) {
+pub fn check_root(root: &Rootfs, luks: &Luks) {
     let Some(program) = find_program(root, &[ATTACHER]) else {
         let warning = error!(Missing, "{} needs {ATTACHER}, which is not in the root", luks.name);
         return if luks.has_token() {
@@ -77,8 +78,8 @@ fn warn_of_absent(token: Token, is_absent: &dyn Fn(&str) -> bool) {
 }
 
 /// Completes a systemd-cryptsetup that is packed.
-pub fn add_libraries(image: &mut Image, rootfs: Option<&Directory>, settings: &Settings) -> Result<()> {
-    let host = Directory("/".into());
+pub fn add_libraries(image: &mut Image, rootfs: Option<&Rootfs>, settings: &Settings) -> Result<()> {
+    let host = Rootfs("/".into());
     let root = rootfs.unwrap_or(&host);
     let packed = find_program(&image.archive, &[ATTACHER]);
     let Some(program) = packed.filter(|path| programs::is_file(root, path)) else { return Ok(()) };
@@ -102,7 +103,7 @@ pub fn add_libraries(image: &mut Image, rootfs: Option<&Directory>, settings: &S
 }
 
 /// Packs the files that tell p11-kit of a token's driver, and gives those drivers.
-fn add_pkcs11_lists(image: &mut Image, root: &Directory, home: &str) -> Result<Vec<String>> {
+fn add_pkcs11_lists(image: &mut Image, root: &Rootfs, home: &str) -> Result<Vec<String>> {
     let (files, mut drivers): (&dyn Files, _) = (root, Vec::new());
     for directory in PKCS11_LISTS {
         // That one holds the certificate authorities.

@@ -9,8 +9,8 @@ use crate::ctl::read::boots::Entry;
 use crate::ctl::read::device_tree::{self, Tree};
 use crate::ctl::read::kernel_image::KernelImage;
 use crate::ctl::read::modules::Kernel;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
-use crate::files::Directory;
 use crate::volume::Firmware;
 
 /// The start of a disk's name, and the media that have such disks.
@@ -63,7 +63,7 @@ pub fn check(
     own: Option<Kernel>,
     disk: &str,
 ) -> Result<Findings> {
-    let rootfs = args.rootfs.clone().map(Directory);
+    let rootfs = args.rootfs.clone().map(Rootfs);
     let kernel = Kernel::find(args.modules_dir.as_deref(), rootfs.as_ref())?.or(own);
     let Some(kernel) = kernel.filter(|_| !entry.initramfs.is_empty()) else {
         let unchecked =

@@ -63,6 +63,7 @@ impl Contents {
         match path {
             _ if path == self.init => Some(Node::File { executable: true }),
             _ if path.starts_with("/sbin/") => Some(Node::File { executable: true }),
+            _ if path.ends_with("/.ostree.cfs") => Some(Node::File { executable: false }),
             "/etc/machine-id" => Some(Node::File { executable: false }),
             "/etc/selinux/config" | "/ostree/repo/config" => None,
             _ if is_within(path, "/usr/share/factory") => None,

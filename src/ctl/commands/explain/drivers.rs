@@ -3,9 +3,12 @@
 use rustix::io::Errno;
 
 use crate::ctl::archive::Archive;
+use crate::ctl::read::kernel_features::{lacks_erofs_from_files, lacks_overlay_verity};
 use crate::error::{Context, Result};
 use crate::format::modules::{Index, MODULES, is_built_in};
-use crate::plan::{Action, NO_DRIVER, NO_MAPPER, module_name, packing_advice, refused_table, unloadable};
+use crate::plan::{
+    Action, Composefs, NO_DRIVER, NO_MAPPER, module_name, packing_advice, refused_table, unloadable,
+};
 use crate::settings::Modules;
 
 pub struct Drivers<'a> {
@@ -17,6 +20,7 @@ pub struct Drivers<'a> {
 }
 
 struct Kernel<'a> {
+    release: String,
     packed: Index<'a>,
     built_in: &'a str,
 }
@@ -43,7 +47,7 @@ impl<'a> Drivers<'a> {
                 };
                 let mut packed = Index::parse(text("dep"), text("alias"), "");
                 modules.amend(&mut packed);
-                kernels.push(Kernel { packed, built_in: text("builtin") });
+                kernels.push(Kernel { packed, built_in: text("builtin"), release });
             }
         }
         Self { kernels, modules, unknown: Vec::new() }
@@ -81,7 +85,6 @@ impl<'a> Drivers<'a> {
 
     /// Fails as `action` would in the boot, if it is sure to find no driver.
     pub fn check(&mut self, action: &Action) -> Result<()> {
-        // Several are alternatives: the types that a mount tries in turn.
         let drivers = action.drivers();
         for driver in &drivers {
             let module = module_name(driver).into();
@@ -89,11 +92,27 @@ impl<'a> Drivers<'a> {
                 self.unknown.push(module);
             }
         }
-        match drivers.first() {
-            Some(first) if drivers.iter().all(|driver| self.has(driver) == Some(false)) => {
+        let is_absent = |driver: &&String| self.has(driver) == Some(false);
+        // A mount's are alternatives: the types that it tries in turn.
+        let has_another = matches!(action, Action::Mount(_)) && !drivers.iter().all(|it| is_absent(&it));
+        match drivers.iter().find(is_absent).filter(|_| !has_another) {
+            Some(first) => {
                 self.refuse(action).map_err(|error| error.or_advice(&packing_advice(first, self.modules)))
             }
-            _ => Ok(()),
+            None => Ok(()),
+        }
+    }
+
+    pub fn check_composefs(&self, wanted: &Composefs) -> Result<()> {
+        let all = |lacks: fn(&str) -> bool| {
+            !self.kernels.is_empty() && self.kernels.iter().all(|it| lacks(&it.release))
+        };
+        if all(lacks_erofs_from_files) && self.has("loop") == Some(false) {
+            Err(Composefs::lacking_loop())
+        } else if wanted.requires_verity && all(lacks_overlay_verity) {
+            Err(Composefs::old_overlay())
+        } else {
+            Ok(())
         }
     }
 
@@ -106,6 +125,10 @@ impl<'a> Drivers<'a> {
         match action {
             Action::Mount(wanted) => mount(&wanted.source, wanted.types.last().map_or("", String::as_str)),
             Action::Overlay { .. } => mount("overlay", "overlay"),
+            Action::Composefs(wanted) if self.has("fs-erofs") == Some(false) => {
+                mount(&wanted.image.to_string(), "erofs")
+            }
+            Action::Composefs(_) => mount("composefs", "overlay"),
             Action::Map(mapping) | Action::TryVerity(mapping) => map(mapping.target, &mapping.name),
             Action::Unlock(unlock) => unlock.header.keyslots.iter().try_for_each(|keyslot| {
                 let (number, cipher) = (keyslot.number, &keyslot.area.cipher);

@@ -8,7 +8,7 @@ use super::initramfs::Initramfs;
 use super::keys::{Inside, Keys};
 use super::mounts::Mounts;
 use super::volumes::Volumes;
-use super::{Args, blocks};
+use super::{Args, blocks, composefs};
 use crate::ctl::read::file_system::LargeFiles;
 use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
@@ -95,6 +95,17 @@ impl<'a> Images<'a> {
                 }
             }
             Action::Mount(mount) if mount.to.base != Base::Root => self.volumes.mount(mount)?,
+            Action::Composefs(wanted) => {
+                let physical = self.mounts.origins(&wanted.image).pop();
+                let physical = physical.and_then(|origin| self.volumes.reader(&origin.device));
+                composefs::check(wanted, &self.contents(Base::Image), physical)?;
+                self.drivers.check_composefs(wanted)?;
+                if wanted.requires_verity {
+                    self.doubt(
+                        "that the composefs image and its objects have fs-verity, and the objects are intact",
+                    );
+                }
+            }
             Action::Reset { .. } => self.look_for_reset(),
             Action::Seed { from, to } if self.contents(to.base).node(&to.path) == Ok(None) => {
                 self.mounts.fill(to, from)

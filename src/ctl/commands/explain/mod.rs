@@ -4,6 +4,7 @@
 mod blkdevparts;
 mod blocks;
 mod board;
+mod composefs;
 mod contents;
 pub mod disks;
 pub mod drivers;

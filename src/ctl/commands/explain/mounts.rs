@@ -79,6 +79,17 @@ impl Mounts {
                 let origins = [self.origins(upper), self.origins(lower)].concat();
                 Some(Mounted { origins, ..Mounted::whole(to, "overlay", "overlay", &options) })
             }
+            Action::Composefs(wanted) => {
+                let checkout = wanted.image.path.rsplit_once('/').map_or("", |(parent, _)| parent);
+                let access = if wanted.layer.is_some() { "rw" } else { "ro" };
+                let options =
+                    format!("{access}{}", if wanted.requires_verity { ",verity=require" } else { "" });
+                let origins = self.origins(&wanted.image.base.at(checkout));
+                Some(Mounted {
+                    origins,
+                    ..Mounted::whole(&Base::Root.top(), "composefs", "overlay", &options)
+                })
+            }
             Action::Symlink { at, target } => return self.links.push((at.clone(), target.clone())),
             _ => None,
         };

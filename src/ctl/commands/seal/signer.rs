@@ -9,6 +9,7 @@ use ed25519_compact::{SecretKey, Signature};
 use super::Args;
 use crate::ctl::read::input;
 use crate::error::{Context, Result};
+use crate::format::base64;
 use crate::format::hex;
 use crate::format::pem::{self, PublicKey};
 
@@ -76,7 +77,7 @@ fn ask(program: &Path, message: &[u8]) -> Result<Signature> {
 /// Raw as from openssl, or in hex or base64 as from signing services. Their lengths tell them apart.
 fn decode(bytes: &[u8]) -> Result<Signature> {
     let text = String::from_utf8_lossy(bytes);
-    let readings = [Some(bytes.into()), hex::decode(text.trim()), pem::base64(&text)];
+    let readings = [Some(bytes.into()), hex::decode(text.trim()), base64::decode(&text)];
     readings.iter().flatten().find_map(|reading| Signature::from_slice(reading).ok()).ok_or_else(|| {
         error!(Invalid, "these {} bytes are not an Ed25519 signature", bytes.len())
             .advice("give its 64 bytes and nothing else: raw, in hex or in base64")

@@ -11,14 +11,15 @@ use super::programs;
 use crate::ctl::archive::read_bounded;
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
+use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
-use crate::files::{Directory, Files};
+use crate::files::Files;
 use crate::plan::PROGRAM_DIRECTORIES;
 use names::{Names, file_name, is_shell};
 
 /// A script may never come to a command that it names, so what cannot be packed is only a warning.
-pub fn add_their_programs(image: &mut Image, rootfs: Option<&Directory>) {
-    let host = Directory("/".into());
+pub fn add_their_programs(image: &mut Image, rootfs: Option<&Rootfs>) {
+    let host = Rootfs("/".into());
     let mut done = BTreeSet::new();
     while let Some(path) = next_script(image, &done) {
         let source = image.source_of(&path).unwrap_or(Path::new(&path));
@@ -40,7 +41,7 @@ struct Script<'a> {
     /// Its file on this machine.
     name: String,
     image: &'a mut Image,
-    root: Option<&'a Directory>,
+    root: Option<&'a Rootfs>,
     packed: Vec<String>,
 }
 
@@ -129,7 +130,7 @@ impl Script<'_> {
 }
 
 /// On some file systems every file is executable.
-fn can_run(root: &Directory, path: &str) -> bool {
+fn can_run(root: &Rootfs, path: &str) -> bool {
     let files: &dyn Files = root;
     let contents = || read_bounded(&root.locate(&files.canonical(path)?));
     files.is_program(path)

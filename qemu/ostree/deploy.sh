@@ -1,11 +1,6 @@
 # shellcheck shell=bash
 # Turns the root in this directory into a sysroot that has it deployed in each of $STATEROOTS.
-# The last of them is the default entry.
-
-# With this capability, a deployment would freeze the host's file system for a moment.
-[[ ${FAKEROOTKEY-} ]] || ostree() { setpriv --bounding-set -sys_admin ostree "$@"; }
-# Nothing could remove an immutable directory.
-export OSTREE_SYSROOT_DEBUG=mutable-deployments
+# The last of them is the default entry. The arguments are options of the commit.
 
 rm -rf ./dev/* ./var/*
 mkdir -p boot sysroot
@@ -16,7 +11,7 @@ mkdir ../commit
 mv ./* ../commit
 
 ostree admin init-fs --modern .
-ostree --repo=ostree/repo commit --fsync=no --consume --branch=os ../commit
+ostree --repo=ostree/repo commit --fsync=no --consume --branch=os "$@" ../commit
 for stateroot in $STATEROOTS; do
     ostree admin os-init --sysroot=. "$stateroot"
     ostree admin deploy --sysroot=. --os="$stateroot" --karg=root=LABEL=sysroot --karg=rw os

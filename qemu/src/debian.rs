@@ -52,7 +52,7 @@ impl Tree {
         Self::with_probe_service(&archive, Arch::X86_64)
     }
 
-    pub fn without_idle_work(self) -> Self {
+    fn without_idle_work(self) -> Self {
         self.file("/etc/systemd/system/systemd-udev-trigger.service.d/disks.conf", COLDPLUG_DISKS_ONLY)
             .with(&format!("for unit in {IDLE_UNITS}; do ln -s /dev/null etc/systemd/system/$unit; done"))
             .with(&format!("cd lib/systemd/system-generators; rm -f {IDLE_GENERATORS}"))

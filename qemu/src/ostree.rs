@@ -93,15 +93,12 @@ impl Guest {
             let of_root = mounts.iter().filter(|mount| ["ext4", "overlay"].contains(&mount.fstype.as_str()));
             let line = |mount: &Mount| {
                 let target = mount.target.strip_prefix(top)?.trim_matches('/');
-                // Each names the layers by its own paths.
-                let own = Vec::from_iter(
-                    mount
-                        .superblock_options
-                        .split(',')
-                        .filter(|it| !it.contains("dir") || it.contains("redirect")),
-                );
+                // Each names the layers by its own paths, and the first to use an upper one gives it a UUID.
+                let is_own =
+                    |option: &&str| option.contains("=/") || option.contains("=.") || *option == "uuid=on";
+                let shared = Vec::from_iter(mount.superblock_options.split(',').filter(|it| !is_own(it)));
                 let Mount { source, root, fstype, options, .. } = mount;
-                Some(format!("/{target} {source}[{root}] {fstype} {options} {}", own.join(",")))
+                Some(format!("/{target} {source}[{root}] {fstype} {options} {}", shared.join(",")))
             };
             let mut lines = Vec::from_iter(of_root.filter_map(line));
             lines.sort();

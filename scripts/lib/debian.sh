@@ -108,7 +108,7 @@ kernel() {
     [[ -d lib ]] || ln -s usr/lib lib
     depmod -b . "$release"
     ln -s "lib/modules/$release" modules
-    if [[ -f modules/vmlinuz ]]; then ln -s modules/vmlinuz .; else ln -s "boot/vmlinuz-$release" vmlinuz; fi
+    if [[ -f modules/vmlinuz ]]; then ln -s modules/vmlinuz .; else ln -s boot/vmlinu?-"$release" vmlinuz; fi
     if [[ $1 == x86_64 ]]; then
         # Decompressing is slow under emulation. The boot header says where the payload starts.
         offset=$((($(od -An -tu1 -j497 -N1 vmlinuz) + 1) * 512 + $(od -An -tu4 -j584 -N4 vmlinuz)))

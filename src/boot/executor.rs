@@ -113,7 +113,7 @@ impl<'a> Executor<'a> {
             Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
             #[cfg(feature = "ostree")]
             Action::Composefs(wanted) => {
-                ostree::compose(staging, wanted, &mut || self.devices.load(&["loop".into()]))
+                ostree::compose(staging, wanted, &mut || self.devices.load(&["devname:loop-control".into()]))
             }
 
             Action::Reset { keep } => tree::reset(staging, keep),

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use rig::{Ab, Board, Image, Initramfs, Kernel, Tree, host};
+use rig::{Ab, Board, Image, Initramfs, Kernel, Text, Tree, host};
 
 const NEWEST: Board = Board { needs_newest_qemu: true, ..Board::ORANGE_PI_PC };
 const ARM_VIRT: Board = Board {
@@ -79,8 +79,7 @@ fn an_emmc_boots_beside_its_boot_areas_and_is_protected_as_far_as_the_model_goes
 #[test]
 fn on_32_bits_offsets_pass_2_tib_and_sizes_4_gib_and_dates_2038() {
     const YEAR_2040: u64 = 2_210_000_000;
-    let script =
-        "date -u +%Y; stat -c '%s %y' /var/large; tail -c 4 /var/large; cat /sys/block/vda/vda2/start
+    let script = "tail -c 4 /var/large; cat /sys/block/vda/vda2/start
         echo $(($(stat -f -c %b /persistent) >> 18)) GiB
         slotctl explain /dev/vda --cmdline \"$(cat /proc/cmdline)\"";
     let slotctl = packaged_slotctl(ARM_VIRT, "armhf");
@@ -99,9 +98,16 @@ fn on_32_bits_offsets_pass_2_tib_and_sizes_4_gib_and_dates_2038() {
     ARM_VIRT
         .report(&disk, &format!("{cmdline} initcall_blacklist=pl031_driver_init"), Initramfs::default())
         .says(r#""verified":true,"degraded":[],"warnings":[]"#)
-        .says("\n2040\n5368709124 2040-01-12 ")
         .says("\nend\n4315938816\n9 GiB\n")
-        .says("✓ verify the root");
+        .says("Boots slot a (layout ab, verified)");
+    // Debian 12's busybox has only 32 bits for a date.
+    let stat = |path| {
+        Text(disk.run(&format!(
+            "debugfs -R 'stat {path}' \"$IMAGE?offset=$((2058 << 30))\" | grep -E 'Size|mtime'"
+        )))
+    };
+    stat("/slots/system_a/var/large").says("Size: 5368709124").says(" Jan 12 ").says(" 2040");
+    stat("/common/etc/machine-id").says(" 2040");
 }
 
 /// Sets the memory of the first keyslots' Argon2 in both copies of a header, which makes their keys wrong.

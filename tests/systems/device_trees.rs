@@ -82,7 +82,7 @@ fn a_boards_image_has_what_feeds_its_card_and_is_smaller_than_the_default() {
         .says("dw_mmc-rockchip: ")
         .says("pl330: ")
         .lacks("warning");
-    let overlaid = "--dtb rockchip/rk3588-rock-5b.dtb --dtb rockchip/rk3588-rock-5b-pcie-ep.dtbo";
-    slotctl(&format!("{overlaid} --why")).1.lacks("of pcie@fe150000");
-    said.says("of pcie@fe150000");
+    let board = "mediatek/mt7986a-bananapi-bpi-r3";
+    slotctl(&format!("--dtb {board}.dtb --why")).1.lacks("mtk-sd: ");
+    slotctl(&format!("--dtb {board}.dtb --dtb {board}-sd.dtbo --why")).1.says("mtk-sd: ");
 }

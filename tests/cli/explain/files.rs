@@ -37,6 +37,12 @@ fn each_kind_of_root_gives_what_its_directory_would() {
 
     with_root(
         &desk,
+        "mke2fs -qt ext4 -d root root.img 8M; debugfs -w -R 'sif /sbin mtime @2210000000' root.img",
+    );
+    assert_says(&explain(&desk, ALONE, SLOT_A, 0), "slotctl cannot read a date before 1970 or past 2038");
+
+    with_root(
+        &desk,
         "mke2fs -qt ext4 -d root root.img 8M; debugfs -w -R 'zap_block -f /sbin -p 1 0' root.img",
     );
     assert_says(&explain(&desk, ALONE, SLOT_A, 1), "/dev/vda1: /sbin/init: the file system is damaged");

@@ -33,7 +33,7 @@ fn enabled(value: &str) -> String {
 /// Only a kernel can give files their fs-verity.
 fn with_verity(disk: Image, cmdline: &str) -> Image {
     let disk = disk.with("tune2fs -O verity $IMAGE");
-    let guest = boot(&disk, cmdline, &enabled("no")).boots();
+    let guest = boot(&disk, cmdline, &enabled("no")).modules("overlay").boots();
     guest.run(
         "ostree config --repo=/sysroot/ostree/repo set ex-integrity.fsverity yes; ostree admin post-copy",
     );
@@ -111,7 +111,7 @@ fn linux_6_1_takes_a_loop_device_and_is_refused_what_it_cannot_do() {
     let old =
         |words: &str| boot(&disk, &format!("{cmdline} {words}"), &enabled("yes")).kernel(Kernel::Linux6_1);
     old("ostree.prepare-root.composefs=verity").fails().says("overlayfs cannot require fs-verity");
-    old("modprobe.blacklist=loop").unforeseen().fails().says("there is no loop device");
+    old("modprobe.blacklist=loop").fails().says("there is no loop device");
     let guest = old("").boots();
     assert_eq!(guest.run("cat /usr/version /sys/block/loop0/ro; ls -d /?? 2>&- || true"), "1\n1");
     matches_the_reference(&guest, &enabled("yes"));

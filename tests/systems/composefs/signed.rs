@@ -56,7 +56,8 @@ const OVERWRITE: &str = "printf XXXX | dd of=$IMAGE bs=1 seek=$(($(edit bmap $fi
 fn a_signed_root_is_verified_ignores_a_hotfix_and_is_weakened_only_unless_locked() {
     let signed = Signed::after(&format!("cd {DEPLOYMENT}; {HOTFIX}"));
     let guest = signed.boot(&signed.disk.clone(), "").boots();
-    assert_eq!((guest.run("cat /usr/version").as_str(), &guest.status["verified"]), ("1", &true.into()));
+    assert_eq!(guest.run("cat /usr/version"), "1");
+    assert_eq!(guest.status["verified"], true);
     guest.log.says("ignored the deployment's hotfix");
     guest
         .run("ostree show --repo=/sysroot/ostree/repo --print-variant-type='a{sv}' /run/ostree-booted")
@@ -98,7 +99,7 @@ fn no_link_of_the_chain_can_be_removed_or_altered() {
     }
 
     let fails = |disk: &Image| signed.boot(disk, "").unforeseen().fails();
-    fails(&signed.tampered(image, OVERWRITE)).says(".ostree.cfs: Input/output error");
+    fails(&signed.tampered(image, OVERWRITE)).says(".ostree.cfs: I/O error");
     let replaced = signed.tampered(image, REPLACE);
     fails(&replaced).says(".ostree.cfs has no fs-verity");
     signed.boot(&with_verity(replaced, &signed.cmdline), "").fails().says("is not the image that was signed");

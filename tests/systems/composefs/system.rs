@@ -12,7 +12,6 @@ fn disk() -> Image {
     let (steps, _) = steps.split_once("```").unwrap();
     let (slotctl, init) = (host::slotctl(), host::program("slotinit", Arch::X86_64));
     Tree::debian_testing()
-        .without_idle_work()
         .with_modules(Kernel::Recent, "virtio_pci virtio_blk ext4 erofs overlay")
         .copy(&kernel.join("vmlinuz"), &format!("/usr/lib/modules/{release}/vmlinuz"))
         .file("/usr/lib/ostree/prepare-root.conf", enabled("yes"))

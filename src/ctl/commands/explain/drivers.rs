@@ -107,7 +107,7 @@ impl<'a> Drivers<'a> {
         let all = |lacks: fn(&str) -> bool| {
             !self.kernels.is_empty() && self.kernels.iter().all(|it| lacks(&it.release))
         };
-        if all(lacks_erofs_from_files) && self.has("loop") == Some(false) {
+        if all(lacks_erofs_from_files) && !self.has_module("loop") {
             Err(Composefs::lacking_loop())
         } else if wanted.requires_verity && all(lacks_overlay_verity) {
             Err(Composefs::old_overlay())

@@ -27,6 +27,10 @@ pub(super) fn open(reader: Reader) -> Result<Box<dyn Format>> {
 
 fn worded(cause: Ext4Error) -> Error {
     match cause {
+        // The crate takes a sound date for damage.
+        Ext4Error::Corrupt(_) if cause.to_string().contains("timestamp") => {
+            unsupported("a date before 1970 or past 2038")
+        }
         Ext4Error::Corrupt(_) | Ext4Error::Io(_) => damaged(cause),
         _ => unsupported(format_args!("this ext4 ({cause})")),
     }

@@ -94,8 +94,9 @@ impl Guest {
             let line = |mount: &Mount| {
                 let target = mount.target.strip_prefix(top)?.trim_matches('/');
                 // Each names the layers by its own paths, and the first to use an upper one gives it a UUID.
-                let is_own =
-                    |option: &&str| option.contains("=/") || option.contains("=.") || *option == "uuid=on";
+                let is_own = |option: &&str| {
+                    (option.contains("dir") && !option.starts_with("redirect")) || *option == "uuid=on"
+                };
                 let shared = Vec::from_iter(mount.superblock_options.split(',').filter(|it| !is_own(it)));
                 let Mount { source, root, fstype, options, .. } = mount;
                 Some(format!("/{target} {source}[{root}] {fstype} {options} {}", shared.join(",")))

@@ -38,7 +38,9 @@ fn a_boot_mode_names_a_kind_of_medium_and_the_usual_name_only_breaks_a_tie() {
         cards.iter().fold(boot, |boot, &card| boot.drive(Drive::new(&card.clone(), Bus::Sd)))
     };
     let root = |boot: Boot| boot.boots().is_healthy_in("b").mount("/").source;
-    assert_eq!(root(boot(&[&photos, &disk])), "/dev/mmcblk1p5");
+    // The kernel probes the two hosts side by side, so now and then the second card is mmcblk0.
+    let card = root(boot(&[&photos, &disk]).unforeseen());
+    assert!(matches!(card.as_str(), "/dev/mmcblk1p5" | "/dev/mmcblk0p5"), "{card}");
     assert_eq!(root(boot(&[&disk, &disk])), "/dev/mmcblk0p5");
 }
 

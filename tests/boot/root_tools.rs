@@ -35,7 +35,10 @@ fn nothing_of_debians_is_packed_for_the_data() {
         .with("test -x sbin/e2fsck");
     let with_root =
         Initramfs { arguments: vec!["--rootfs".into(), root.path().into()], ..Initramfs::default() };
-    assert!(with_root.build().size() <= Initramfs::default().build().size() + 1024);
+    let names = |initramfs: Initramfs| initramfs.build().run("cpio --quiet -t <$IMAGE");
+    let (bare, with_root) = (names(Initramfs::default()), names(with_root));
+    let added = with_root.lines().filter(|name| !bare.lines().any(|it| it == *name));
+    assert_eq!(Vec::from_iter(added.filter(|name| !name.starts_with("etc"))), [""; 0]);
 }
 
 #[test]

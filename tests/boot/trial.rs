@@ -67,7 +67,7 @@ fn a_boot_that_fails_degrades_or_hangs_is_told_in_its_own_words() {
 
 #[test]
 fn a_missing_qemu_or_driver_names_what_would_help() {
-    let disk = ab().disk_that_boots(&initramfs("virtio_blk"), "");
+    let disk = ab().disk_that_boots(&initramfs("sd_mod"), "");
     tried(&disk, &[], 1)
         .says("no driver for any disk that QEMU offers")
         .says("--module virtio_pci,virtio_blk");

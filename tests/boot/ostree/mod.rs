@@ -114,7 +114,10 @@ fn an_android_slot_boots_from_lvm_in_luks_with_a_transient_etc() {
         "base64 -d >state <<<'{state}'; ostree init --repo=repo
          ostree show --repo=repo --print-variant-type='a{{sv}}' state"
     ));
-    let identity = guest.run("stat -c '(uint64 %d, uint64 %i)' /");
+    // `ostree show` takes every number for big-endian, which these are not.
+    let [device, inode] =
+        ["%d", "%i"].map(|it| guest.run(&format!("stat -c {it} /")).parse::<u64>().unwrap().to_be());
+    let identity = format!("(uint64 {device}, uint64 {inode})");
     assert_eq!(
         as_glib_reads_it,
         format!(

@@ -280,4 +280,6 @@ fn an_ostree_tree_gives_its_usr_etc_and_a_config_that_cannot_boot_is_refused() {
         configure(config);
         refuses(&desk, "--rootfs root", cause);
     }
+    desk.write("my.conf", "layout = ab\n");
+    build(&desk, "--rootfs root --config my.conf");
 }

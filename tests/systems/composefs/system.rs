@@ -38,6 +38,7 @@ fn runs(guest: &Guest, version: &str) {
 #[test]
 fn it_stages_an_update_reboots_into_it_soft_reboots_and_rolls_back() {
     let disk = disk();
+    Image::gpt(&[("root", &disk)]).explained("--strict").says("composefs");
     let guest = disk.boot_entry(1, "");
     runs(&guest, "1");
     guest.run(

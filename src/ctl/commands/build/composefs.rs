@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::layout::ostree::options::{Options, Wish};
 use crate::layout::ostree::signature;
 use crate::plan::Composefs;
-use crate::settings::Settings;
+use crate::settings::{Layout, Settings};
 
 /// Packs the binding key, refuses a config that cannot boot, and gives the modules that it needs.
 pub fn prepare(
@@ -18,6 +18,9 @@ pub fn prepare(
     kernel: Option<&Kernel>,
     settings: &Settings,
 ) -> Result<Vec<&'static str>> {
+    if settings.layout.is_some_and(|layout| layout != Layout::Ostree) {
+        return Ok(Vec::new());
+    }
     let options = Options::read(settings, &image.archive, None)?;
     // Even unasked, since the command line may ask for `signed`.
     if let Some(rootfs) = rootfs {

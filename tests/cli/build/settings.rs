@@ -254,6 +254,7 @@ fn the_roots_overlayroot_conf_becomes_a_default() {
 fn an_ostree_tree_gives_its_usr_etc_and_a_config_that_cannot_boot_is_refused() {
     const KEY: &str = "6kpsY+KcUgq+9VB7Ey7F+ZVHdq6+vnuSQh7qaRRG0iw=\n";
     let desk = desk();
+    std::fs::remove_dir_all(desk.path(MODULES)).unwrap();
     let configure = |text: &str| desk.write("root/usr/etc/ostree/prepare-root.conf", text);
     configure("[composefs]\nenabled = signed\n");
     refuses(&desk, "--rootfs root", "the initramfs has no /etc/ostree/initramfs-root-binding.key");

@@ -75,7 +75,7 @@ pub fn serial_bus(node: Node) -> Option<&'static str> {
 }
 
 impl<'k> Drivers<'k> {
-    pub fn new(kernel: &'k Kernel, image: Option<KernelImage>) -> Self {
+    pub fn new(kernel: &'k Kernel) -> Self {
         let index = kernel.index();
         let ids: HashMap<_, _> = index.ids().map(|id| (index.name(id).replace('-', "_"), id)).collect();
         let (mut exact, mut amba, mut cells) = (HashMap::<_, Vec<_>>::new(), Vec::new(), Vec::new());
@@ -96,13 +96,17 @@ impl<'k> Drivers<'k> {
         Self {
             kernel,
             index,
-            image,
+            image: None,
             exact,
             amba,
             cells,
             contents: RefCell::default(),
             known: RefCell::default(),
         }
+    }
+
+    pub fn with_image(self, image: Option<KernelImage>) -> Self {
+        Self { image, ..self }
     }
 
     pub fn of(&self, node: Node) -> Rc<Driver> {

@@ -39,11 +39,17 @@ pub struct Need {
 
 /// With the kernel's image if `named` or the modules lead to one.
 pub fn drivers<'k>(kernel: &'k Kernel, named: Option<&PathBuf>) -> Result<Drivers<'k>> {
-    let image = match named {
-        Some(path) => Some(KernelImage::load(path)?),
-        None => kernel.image().and_then(|path| KernelImage::load(&path).ok()),
+    let beside = kernel.image();
+    let load = || match named {
+        Some(path) => KernelImage::load(path).map(Some),
+        None => Ok(beside.and_then(|path| KernelImage::load(&path).ok())),
     };
-    Ok(Drivers::new(kernel, image))
+    // Unpacking a kernel takes longer than all the rest.
+    std::thread::scope(|scope| {
+        let loading = scope.spawn(load);
+        let drivers = Drivers::new(kernel);
+        Ok(drivers.with_image(loading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+    })
 }
 
 /// To each host that may have one of `wanted` behind it, and to the watchdog.

@@ -72,7 +72,7 @@ pub fn check(
     };
     let media = MEDIA.iter().find(|(start, _)| disk.starts_with(start)).map(|(_, media)| *media);
     let drivers = match entry.kernel.as_ref().filter(|_| args.kernel.is_none()) {
-        Some(image) => board::Drivers::new(&kernel, KernelImage::of(image.bytes()?)),
+        Some(image) => board::Drivers::new(&kernel).with_image(KernelImage::of(image.bytes()?)),
         None => board::drivers(&kernel, args.kernel.as_ref())?,
     };
     let mut ways =

@@ -60,7 +60,13 @@ impl Reader {
             return Err(error!(Invalid, "{length} bytes at {offset} lie past the end ({size} bytes)")
                 .advice("the image is cut short or its partition is too small: write it again"));
         }
-        self.source.fill(self.start + offset, buffer).context(format_args!("cannot read at byte {offset}"))
+        let outcome = self.source.fill(self.start + offset, buffer);
+        // No device says that, only a container around an image.
+        let is_damage = outcome.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::InvalidData);
+        let outcome = outcome.context(format_args!("cannot read at byte {offset}"));
+        outcome.map_err(|it| {
+            if is_damage { it.advice("the image is damaged: copy or build it again") } else { it }
+        })
     }
 
     pub fn array<const N: usize>(&self, offset: u64) -> Result<[u8; N]> {

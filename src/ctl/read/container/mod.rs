@@ -165,5 +165,5 @@ impl Seek for Stream {
 
 /// For a [`Source`](crate::format::reader::Source) that reads another.
 fn pass_on(error: crate::error::Error) -> io::Error {
-    io::Error::other(error.cause().to_owned())
+    io::Error::new(io::ErrorKind::InvalidData, error.cause().to_owned())
 }

@@ -67,11 +67,11 @@ impl Qcow2 {
         let packed = self.file.slice(offset, sectors * 512 - offset % 512);
         let packed = packed.bytes(0, packed.size() as usize).map_err(pass_on)?;
         let mut cluster = vec![0; 1 << self.cluster_bits];
-        match self.is_zstd {
+        let outcome = match self.is_zstd {
             true => zstd::Decoder::with_buffer(packed.as_slice())?.read_exact(&mut cluster),
             false => flate2::bufread::DeflateDecoder::new(packed.as_slice()).read_exact(&mut cluster),
-        }?;
-        Ok(cluster)
+        };
+        outcome.map(|()| cluster).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause))
     }
 }
 

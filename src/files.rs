@@ -115,6 +115,15 @@ impl dyn Files + '_ {
     }
 }
 
+/// For a file that was read up to one byte past [`MAX_FILE_SIZE`].
+pub fn expect_small(path: &str, bytes: Vec<u8>) -> Result<Vec<u8>> {
+    if bytes.len() as u64 > MAX_FILE_SIZE {
+        return Err(error!(Invalid, "{path} is larger than the limit of 1 MiB")
+            .advice("check that it is the right file"));
+    }
+    Ok(bytes)
+}
+
 /// A directory of this machine.
 pub struct Directory(pub PathBuf);
 
@@ -152,11 +161,7 @@ impl Files for Directory {
         fs::File::open(self.locate(path))
             .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
             .context(format_args!("cannot read {path}"))?;
-        if bytes.len() as u64 > MAX_FILE_SIZE {
-            return Err(error!(Invalid, "{path} is larger than the limit of 1 MiB")
-                .advice("check that it is the right file"));
-        }
-        Ok(bytes)
+        expect_small(path, bytes)
     }
 
     fn names(&self, path: &str) -> Result<Vec<String>> {

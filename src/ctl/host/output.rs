@@ -28,6 +28,11 @@ pub fn print_json(value: &serde_json::Value) -> Result<()> {
     print(format_args!("{value:#}\n"))
 }
 
+/// The same in every command's JSON.
+pub fn error_json(error: &Error) -> serde_json::Value {
+    serde_json::json!({"cause": error.cause(), "details": Vec::from_iter(error.details())})
+}
+
 /// `text` in `style`, where stdout takes colour.
 pub fn paint(style: Style, text: impl Display) -> String {
     paint_for(&io::stdout(), style, text)

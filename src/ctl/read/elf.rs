@@ -64,6 +64,9 @@ pub fn pairs(bytes: &[u8]) -> impl Iterator<Item = (&str, &str)> {
     bytes.split(|&byte| byte == 0).filter_map(|pair| str::from_utf8(pair).ok()?.split_once('='))
 }
 
+/// The kernel's limit on scripts that run scripts.
+pub const MAX_NESTING: usize = 5;
+
 /// The program and the optional argument on a script's `#!` line.
 pub fn script_interpreter(bytes: &[u8]) -> Option<(&str, &str)> {
     let line = bytes.strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::image::Image;
 use super::needs::Crypttab;
-use super::{programs, tokens};
+use super::{programs, rootfs, tokens};
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
 use crate::ctl::read::rootfs::Rootfs;
@@ -80,8 +80,7 @@ fn leave_in_root(image: &mut Image, rootfs: Option<&Rootfs>, luks: &Luks, is_nee
 }
 
 fn warn_of_absent_encryptors(image: &Image, root: &Rootfs, luks: &Luks) {
-    let is_absent =
-        |name: &&str| find_program(&image.archive, &[name]).or(find_program(root, &[name])).is_none();
+    let is_absent = |name: &&str| rootfs::is_nowhere(image, root, &[name]);
     for name in [CRYPTSETUP].into_iter().chain(luks.has_tpm().then_some(ENROLLER)).filter(is_absent) {
         output::warn(
             error!(Missing, "the root has no {name}, so format = yes cannot encrypt {}", luks.name)

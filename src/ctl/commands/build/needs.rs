@@ -8,7 +8,6 @@ use crate::ctl::read::elf::InitBuild;
 use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
 use crate::layout::{factory, upkeep};
-use crate::plan::tools::find_program;
 use crate::settings::{CONFIG, CRYPTTAB, Layout, OnFailure, SLOT_MAP, Settings};
 use crate::volume::vault::Vault;
 
@@ -64,8 +63,7 @@ fn name_sources(image: &Image, error: &Error) -> Error {
 
 fn warn_of_absent_maker(image: &Image, root: &Rootfs, settings: &Settings) {
     let [own, other] = upkeep::program_names("mkfs", settings.data.fstype.as_deref().unwrap_or("ext4"));
-    let names = [own.as_str(), &other];
-    if settings.data.format && find_program(&image.archive, &names).or(find_program(root, &names)).is_none() {
+    if settings.data.format && rootfs::is_nowhere(image, root, &[&own, &other]) {
         output::warn(
             error!(Missing, "the config has format = yes, but the root has no {own}")
                 .advice("install it there"),

@@ -11,16 +11,13 @@ use goblin::elf::Elf;
 
 use super::image::{Image, utf8};
 use crate::ctl::archive::{Entry, read_bounded};
-use crate::ctl::read::elf::{self, Architecture};
+use crate::ctl::read::elf::{self, Architecture, MAX_NESTING};
 use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Error, Result};
 use crate::files::{Files, Node};
 use crate::format::modules::matches;
 use crate::format::text;
 use crate::plan::tools::find_program;
-
-/// The kernel's limit on scripts that run scripts; ample for includes in ld.so.conf too.
-const MAX_NESTING: usize = 5;
 
 /// The path in `root` that `--add-program` means.
 pub fn find(root: &Rootfs, asked: &str) -> Result<String> {

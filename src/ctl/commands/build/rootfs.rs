@@ -100,3 +100,8 @@ pub fn add_first_program(image: &mut Image, root: &Rootfs, names: &[&str]) -> Re
         _ => Ok(()),
     }
 }
+
+/// Whether the boot will find none of `names`, either packed or in the mounted root.
+pub fn is_nowhere(image: &Image, root: &Rootfs, names: &[&str]) -> bool {
+    find_program(&image.archive, names).or_else(|| find_program(root, names)).is_none()
+}

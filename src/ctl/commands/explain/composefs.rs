@@ -9,7 +9,7 @@ use crate::format::reader::Reader;
 use crate::format::superblock::{self, Kind};
 use crate::plan::Composefs;
 
-/// It holds no file's contents: a desktop system's has some 30 MiB.
+/// Ample, since it holds no file's contents.
 const MAX_IMAGE_SIZE: u64 = 256 << 20;
 const BLOCK_SIZE: usize = 4096;
 

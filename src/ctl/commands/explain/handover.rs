@@ -4,13 +4,11 @@ use goblin::elf::program_header::PT_INTERP;
 use goblin::elf::{Elf, ProgramHeader};
 
 use super::contents::Contents;
-use crate::ctl::read::elf::{self, Architecture};
+use crate::ctl::read::elf::{self, Architecture, MAX_NESTING};
 use crate::ctl::read::file_system::LargeFiles;
 use crate::error::Result;
 use crate::files::Files;
 
-/// The kernel's limit on scripts that run scripts.
-const MAX_NESTING: usize = 5;
 /// Holds a program's headers and its interpreter's name.
 const START_SIZE: u64 = 64 << 10;
 

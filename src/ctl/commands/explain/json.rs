@@ -7,6 +7,7 @@ use super::mounts::Mounted;
 use super::rehearsal::{End, Rehearsal};
 use super::stack::{self, Layer};
 use super::survey::Surveyed;
+use crate::ctl::host::output::error_json;
 use crate::ctl::read::boots::Entry;
 
 /// A change that could break a script raises it.
@@ -34,7 +35,7 @@ pub fn of(rehearsal: &Rehearsal) -> Value {
         "version": VERSION,
         "boots": error.is_none(),
         "complete": !matches!(end, End::Unknown),
-        "error": error.map(|error| json!({"cause": error.cause(), "details": Vec::from_iter(error.details())})),
+        "error": error.map(error_json),
         "layout": (!report.layout.is_empty()).then_some(report.layout),
         "slot": report.slot,
         "verified": report.verified,

@@ -44,12 +44,9 @@ impl Volumes {
     pub fn mount(&mut self, mount: &Mount) -> Result<()> {
         let (device, is_image) = (&mount.source, mount.to.base == Base::Image);
         let is_wanted = if is_image { self.sources.rootfs.is_none() } else { mount.to.base == Base::Data };
-        let Some(reader) = self.reader(device).filter(|_| is_wanted && !self.shunned.contains_key(device))
-        else {
-            return Ok(());
-        };
+        let is_readable = !self.shunned.contains_key(device) && !self.formatted.contains(device);
+        let Some(reader) = self.reader(device).filter(|_| is_wanted && is_readable) else { return Ok(()) };
         match FileSystem::open(device, reader).map(Rc::new) {
-            _ if self.formatted.contains(device) => {}
             Ok(files) => {
                 self.sources.by_device.insert(device.clone(), files.clone());
                 self.opened.push((device.clone(), files, is_image));

@@ -229,7 +229,7 @@ fn report(
             "version": 1,
             "boots": error.is_none(),
             "source": entry.source,
-            "error": error.as_ref().map(|it| json!({"cause": it.cause(), "details": Vec::from_iter(it.details())})),
+            "error": error.as_ref().map(output::error_json),
             "degraded": console.degraded,
             "init": console.init,
             "kvm": uses_kvm,

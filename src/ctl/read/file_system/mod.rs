@@ -13,7 +13,7 @@ use std::sync::{Arc, Once};
 use std::{fmt, io};
 
 use crate::error::{Context, Error, Kind, Result};
-use crate::files::{Directory, Files, MAX_FILE_SIZE, Node};
+use crate::files::{Directory, Files, MAX_FILE_SIZE, Node, expect_small};
 use crate::format::reader::{Reader, Source};
 use crate::format::superblock;
 
@@ -116,12 +116,7 @@ impl LargeFiles for Directory {
 }
 
 pub fn small_file(files: &dyn LargeFiles, path: &str) -> Result<Vec<u8>> {
-    let bytes = files.start(path, MAX_FILE_SIZE + 1)?;
-    if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(error!(Invalid, "{path} is larger than the limit of 1 MiB")
-            .advice("check that it is the right file"));
-    }
-    Ok(bytes)
+    expect_small(path, files.start(path, MAX_FILE_SIZE + 1)?)
 }
 
 fn damaged(cause: impl fmt::Display) -> Error {

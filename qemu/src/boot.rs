@@ -25,7 +25,7 @@ enum Start {
     Direct,
     Initramfs(PathBuf),
     /// The disk has the kernel and the initramfs, and a reboot is a real one.
-    Firmware(PathBuf),
+    Firmware(Option<PathBuf>),
 }
 
 impl Boot {
@@ -45,7 +45,12 @@ impl Boot {
 
     /// Starts from a firmware image, which must be for the architecture of `kernel`.
     pub fn from_firmware(drive: impl Into<Drive>, firmware: &Path, kernel: Kernel) -> Self {
-        Self { start: Start::Firmware(firmware.into()), ..Self::new(drive, "") }.kernel(kernel)
+        Self { start: Start::Firmware(Some(firmware.into())), ..Self::new(drive, "") }.kernel(kernel)
+    }
+
+    /// The same, where the caller gives QEMU the firmware.
+    pub(crate) fn from_flash(drive: impl Into<Drive>, kernel: Kernel) -> Self {
+        Self { start: Start::Firmware(None), ..Self::new(drive, "") }.kernel(kernel)
     }
 
     pub fn drive(mut self, drive: impl Into<Drive>) -> Self {
@@ -182,7 +187,9 @@ impl Boot {
         match &self.start {
             Start::Direct => files.push(self.build_initramfs()),
             Start::Initramfs(archive) => files.push(Image::copy_of(archive)),
-            Start::Firmware(firmware) => drop(qemu.arg("-bios").arg(firmware)),
+            Start::Firmware(firmware) => {
+                qemu.args(firmware.iter().flat_map(|file| [Path::new("-bios"), file]));
+            }
         }
         if let Some(initramfs) = files.first() {
             let start = if self.takes_shortcuts { Arch::cmdline } else { Arch::base_cmdline };

@@ -21,6 +21,40 @@ impl Boot {
     }
 }
 
+/// The flash in which OVMF keeps its variables from one boot to the next.
+pub struct Nvram {
+    variables: Image,
+    is_secure: bool,
+}
+
+impl Nvram {
+    /// The key that Debian's OVMF for tests trusts, and its passphrase.
+    pub const KEY: (&str, &str) = ("/usr/share/ovmf/PkKek-1-snakeoil.key", "snakeoil");
+    pub const CERTIFICATE: &str = "/usr/share/ovmf/PkKek-1-snakeoil.pem";
+
+    pub fn blank() -> Self {
+        Self { variables: Image::copy_of(Path::new("/usr/share/OVMF/OVMF_VARS_4M.fd")), is_secure: false }
+    }
+
+    pub fn with_secure_boot() -> Self {
+        Self {
+            variables: Image::copy_of(Path::new("/usr/share/OVMF/OVMF_VARS_4M.snakeoil.fd")),
+            is_secure: true,
+        }
+    }
+
+    pub fn boot(&self, drive: impl Into<Drive>) -> Boot {
+        let code = format!("/usr/share/OVMF/OVMF_CODE_4M{}.fd", if self.is_secure { ".secboot" } else { "" });
+        Boot::from_flash(drive, Kernel::PACKED).qemu([
+            "-no-reboot",
+            "-drive",
+            &format!("if=pflash,format=raw,readonly=on,file={code}"),
+            "-drive",
+            &format!("if=pflash,format=raw,file={}", self.variables.path().display()),
+        ])
+    }
+}
+
 impl Vm {
     /// As [`end`](Self::end). OVMF prints to the probe's port too, and would wait for a reader.
     #[track_caller]

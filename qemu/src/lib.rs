@@ -29,6 +29,7 @@ mod write_log;
 pub use board::Board;
 pub use boot::Boot;
 pub use drive::{Bus, Drive};
+pub use efi::Nvram;
 pub use guest::{Guest, Mapping, Mount};
 pub use image::{Image, Verity};
 pub use initramfs::Initramfs;

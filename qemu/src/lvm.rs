@@ -16,6 +16,13 @@ impl Image {
         physical
     }
 
+    /// This physical volume with so much room to spare.
+    pub fn with_free_extents(self, mebibytes: u64) -> Self {
+        let physical = self.with(&format!("truncate -s +{mebibytes}M $IMAGE"));
+        Self::run_lvm(&[&physical], "lvm pvresize $PV0");
+        physical
+    }
+
     /// Runs a script with the functions of lvm.sh, in which these images are `$PV0`, `$PV1` and so on.
     #[track_caller]
     pub fn run_lvm(images: &[&Self], script: &str) -> String {

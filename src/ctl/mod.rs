@@ -4,13 +4,15 @@ pub mod archive;
 pub mod board;
 pub mod commands;
 mod host;
+pub mod payload;
 pub mod read;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use commands::{
-    build, completions, explain, inspect, man, rauc_backend, seal, status, trial, tryboot, verify,
+    build, completions, explain, image, inspect, man, manifest, rauc_backend, seal, status, trial, tryboot,
+    verify,
 };
 use host::output;
 
@@ -42,6 +44,8 @@ enum Command {
     Try(trial::Args),
     Seal(seal::Args),
     Verify(verify::Args),
+    Manifest(manifest::Args),
+    Image(image::Args),
     Status(status::Args),
     Tryboot(tryboot::Args),
     RaucBackend(rauc_backend::Args),
@@ -58,6 +62,8 @@ pub fn main() -> ExitCode {
         Command::Try(args) => trial::run(args),
         Command::Seal(args) => seal::run(args),
         Command::Verify(args) => verify::run(args),
+        Command::Manifest(args) => manifest::run(args),
+        Command::Image(args) => image::run(args),
         Command::Status(args) => status::run(args),
         Command::Tryboot(args) => tryboot::run(args),
         Command::RaucBackend(args) => rauc_backend::run(args),

@@ -1,8 +1,10 @@
-//! `ghaf`: a tmpfs as `/`, with one version of a verified Nix store from LVM in it.
+//! `ghaf`: one verified version from LVM. A Nix store goes into a tmpfs; any other root is `/` itself.
 
 use std::rc::Rc;
 
-use super::{Mounted, Root, Rules, Search, image, init};
+use super::data::Convention;
+use super::state::State;
+use super::{Mounted, Root, Rules, Search, image, init, plain};
 use crate::error::{Error, Kind, Result};
 use crate::files::Files;
 use crate::format::hex;
@@ -11,9 +13,18 @@ use crate::settings::{Device, Layout, Settings};
 use crate::volume::{Disk, Volume, boot_disk, verity};
 
 const GROUP: &str = "pool";
+const STORE_PATH: &str = "/nix/store";
+const DATA: Convention = Convention { partition: "persist", label: "persist", mount_point: "/persist" };
 
-pub const RULES: Rules =
-    Rules { find, verity_name: "nix-store", may_write: false, data: None, compose, init: programs };
+pub const STORE: Rules = Rules {
+    find,
+    verity_name: "nix-store",
+    may_write: false,
+    data: None,
+    compose: place_store,
+    init: programs,
+};
+pub const ROOT: Rules = Rules { data: Some(DATA), compose: place_root, init: init::programs, ..STORE };
 
 /// What the UKI's command line asks for.
 struct Version<'a> {
@@ -75,20 +86,46 @@ fn list_installed(error: Error, disk: &Disk) -> Error {
         .advice("boot the UKI of one of those, or install this version again")
 }
 
-fn compose(_: &Mounted) -> Result<Plan> {
+/// Whether `init=` leads into the image as a store. A root that has a store of its own is no store.
+pub fn is_store(settings: &Settings, image: &dyn Files) -> bool {
+    let inside = settings.init.as_deref().and_then(|init| init.strip_prefix(STORE_PATH)?.rsplit_once('/'));
+    inside.is_some_and(|(system, _)| image.is_directory(system) || !image.is_program("/sbin/init"))
+}
+
+fn place_root(mounted: &Mounted) -> Result<Plan> {
+    // An image that was made for layout ab has the other directory.
+    let is_ghafs = mounted.image.is_directory(DATA.mount_point) || !mounted.image.is_directory("/persistent");
+    let mut state = State::new(
+        mounted,
+        if is_ghafs { &DATA } else { &Convention { mount_point: "/persistent", ..DATA } },
+    );
+    state.keep("/var", "/var", "every version has the same /var");
+    state.keep("/home", "/home", "every version has the same /home");
+    let mut plan = vec![plain::image_as_root()];
+    plan.extend(state.finish(false));
+    Ok(plan)
+}
+
+fn place_store(_: &Mounted) -> Result<Plan> {
     let memory = Mount::new("tmpfs", "tmpfs", Base::Root.top(), MountFlags::empty(), "size=10%,mode=755");
-    let store = Action::Bind { from: Base::Image.top(), to: Base::Root.at("/nix/store") };
+    let store = Action::Bind { from: Base::Image.top(), to: Base::Root.at(STORE_PATH) };
     let why = "NixOS fills / from the store on every boot";
     Ok(vec![Step::new("place the store", why, vec![Action::Mount(memory), store])])
 }
 
-/// Where NixOS has a `prepare-root`, its `init` is bare systemd, which would find `/` empty.
+/// NixOS fills `/` with a script: `prepare-root`, or else `init` itself.
 fn programs(settings: &Settings, root: &Root, tree: &dyn Files) -> Result<Vec<String>> {
-    let system = settings.init.as_deref().and_then(|init| init.rsplit_once('/'));
-    match system.map(|(directory, _)| format!("{directory}/prepare-root")) {
-        Some(script) if tree.follow(&script)?.is_some() => init::among(&[&script], root, tree),
-        _ => init::programs(settings, root, tree),
+    let init = settings.init.as_deref().unwrap_or_default();
+    let script = format!("{}/prepare-root", init.rsplit_once('/').unwrap_or_default().0);
+    if tree.follow(&script)?.is_some() {
+        return init::among(&[&script], root, tree);
     }
+    let programs = init::among(&[init], root, tree)?;
+    if tree.read(init).is_ok_and(|text| text.is_some_and(|text| text.starts_with(b"#!"))) {
+        return Ok(programs);
+    }
+    Err(error!(Invalid, "{} has no {script}, so its init would find / empty", root.title())
+        .advice("build the system without system.nixos-init.enable, or name a script in init="))
 }
 
 #[cfg(test)]

@@ -62,10 +62,22 @@ pub fn rules(layout: Layout) -> Result<&'static Rules> {
         #[cfg(feature = "ostree")]
         Layout::Ostree => Ok(&ostree::RULES),
         #[cfg(feature = "ghaf")]
-        Layout::Ghaf => Ok(&ghaf::RULES),
+        Layout::Ghaf => Ok(&ghaf::STORE),
+        #[cfg(feature = "ghaf")]
+        Layout::GhafRoot => Ok(&ghaf::ROOT),
         #[cfg(not(all(feature = "ostree", feature = "ghaf")))]
         _ => Err(crate::error::Error::without_feature(layout.name())),
     }
+}
+
+/// The layout, once its image can be looked at.
+#[cfg_attr(not(feature = "ghaf"), expect(unused_variables))]
+pub fn settle(layout: Layout, settings: &Settings, image: &dyn Files) -> Layout {
+    #[cfg(feature = "ghaf")]
+    if layout == Layout::Ghaf && !ghaf::is_store(settings, image) {
+        return Layout::GhafRoot;
+    }
+    layout
 }
 
 /// What there is to find the root with.

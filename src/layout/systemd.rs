@@ -36,7 +36,7 @@ pub fn briefing(
     if is_final || composed.is_some() {
         actions.extend(remounts(settings, root, composed, tree));
     }
-    if matches!(root.layout, Layout::Ab | Layout::Overlay) {
+    if matches!(root.layout, Layout::Ab | Layout::Overlay | Layout::GhafRoot) {
         let mask = |name| Action::Link {
             path: format!("/run/systemd/system-generators/{name}"),
             target: "/dev/null".into(),

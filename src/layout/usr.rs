@@ -24,7 +24,8 @@ pub struct Found {
 
 /// The image's own line for /usr, where it cannot start without that.
 pub fn of_image(settings: &Settings, root: &Root, image: &dyn Files) -> Result<Option<Usr>> {
-    let has_its_own = settings.root.is_usr || matches!(root.layout, Layout::Ostree | Layout::Ghaf);
+    let has_its_own =
+        settings.root.is_usr || matches!(root.layout, Layout::Ostree | Layout::Ghaf | Layout::GhafRoot);
     if has_its_own || init::programs(settings, root, image).is_ok() {
         return Ok(None);
     }

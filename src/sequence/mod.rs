@@ -104,11 +104,12 @@ impl<'a> Sequence<'a> {
         self.machine.reach(Stage::Disk);
         #[cfg(feature = "luks")]
         self.keep_files_of_uki()?;
-        let root = self.find_root()?;
-        let rules = layout::rules(root.layout)?;
+        let mut root = self.find_root()?;
 
         self.machine.reach(Stage::Root);
-        self.mount_image(&root, rules)?;
+        self.mount_image(&root, layout::rules(root.layout)?)?;
+        root.layout = layout::settle(root.layout, self.settings, &*self.machine.files(Base::Image));
+        let rules = layout::rules(root.layout)?;
         let has_usr = self.mount_usr(&root)?;
         self.expect_init(&root, rules)?;
         self.expect_no_twin()?;
@@ -227,7 +228,7 @@ impl<'a> Sequence<'a> {
             has_usr,
         })?;
         self.perform(&plan)?;
-        if root.layout == Layout::Ab {
+        if matches!(root.layout, Layout::Ab | Layout::GhafRoot) {
             layout::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
         }
         Ok(Composed::by(&plan))

@@ -26,7 +26,7 @@ impl Layout {
             Self::Ab => "ab",
             Self::Overlay => "overlay",
             Self::Ostree => "ostree",
-            Self::Ghaf => "ghaf",
+            Self::Ghaf | Self::GhafRoot => "ghaf",
         }
     }
 }

@@ -48,6 +48,8 @@ pub enum Layout {
     Overlay,
     Ostree,
     Ghaf,
+    /// What `Ghaf` turns out to be, where its volume holds an ordinary root.
+    GhafRoot,
 }
 
 impl Layout {

@@ -45,6 +45,17 @@ pub fn open(path: &str) -> io::Result<File> {
     Ok(device.into())
 }
 
+/// Has the disk write a file's data, and not yet what would make it reachable.
+#[cfg(feature = "ctl")]
+pub fn write_back(file: &File, waits: bool) -> io::Result<()> {
+    use nix::libc;
+    let wait = if waits { libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WAIT_AFTER } else { 0 };
+    let descriptor = std::os::fd::AsRawFd::as_raw_fd(file);
+    // SAFETY: the descriptor is open, and the call takes no pointer.
+    let outcome = unsafe { libc::sync_file_range(descriptor, 0, 0, libc::SYNC_FILE_RANGE_WRITE | wait) };
+    Ok(nix::errno::Errno::result(outcome).map(drop)?)
+}
+
 pub fn sector_size(device: &File) -> io::Result<u32> {
     Ok(rustix::fs::ioctl_blksszget(device)?)
 }

@@ -6,6 +6,7 @@ mod build;
 mod explain;
 mod frame;
 mod inspect;
+mod manifest;
 mod rauc_backend;
 mod seal;
 mod status;

@@ -41,7 +41,7 @@ fn write_manifest(desk: &Desk, root_hash: &str, root_size: usize, tree_size: usi
         json!({"file": file, "sha256": sha256, "packed_size": bytes.len(), "unpacked_size": unpacked})
     };
     let manifest = json!({
-        "manifest_version": 0, "system": "x86_64-linux", "meta": {}, "version": "26.08.1",
+        "manifest_version": 0, "system": format!("{}-linux", std::env::consts::ARCH), "meta": {}, "version": "26.08.1",
         "root_verity_hash": root_hash,
         "root": entry("root.zst", root_size),
         "verity": entry("tree.zst", tree_size),
@@ -78,6 +78,7 @@ fn a_good_update_passes_with_or_without_its_optional_fields() {
     let mut manifest = update.ship(&desk);
     let verdict = format!("ok: version 26.08.1, root hash {}\n", update.root_hash);
     assert_eq!(desk.succeeds(VERIFY), verdict);
+    assert_eq!(desk.succeeds("image validate --manifest update/manifest"), verdict);
     manifest.as_object_mut().unwrap().retain(|key, _| key != "manifest_version" && key != "system");
     for file in ["root", "verity", "kernel"] {
         manifest[file].as_object_mut().unwrap().retain(|key, _| !key.ends_with("_size"));
@@ -96,6 +97,14 @@ fn every_field_of_the_manifest_is_held_against_the_files() {
         ("/manifest_version", json!("0"), "not a whole number"),
         ("/version", json!("26.09.1"), "has ghaf.revision=26.08.1"),
         ("/version", json!(null), "`version` is missing"),
+        ("/version", json!("1.0-rc"), "`1.0-rc` has `-`"),
+        ("/version", json!("1_0"), "`1_0` has `_`"),
+        ("/version", json!("1+2"), "`1+2` has `+`"),
+        ("/version", json!("empty"), "is a reserved word"),
+        ("/version", json!(""), "is not 1 to 96"),
+        ("/meta", json!(null), "`meta` is missing"),
+        ("/meta", json!({"build": 7}), "not an object of texts"),
+        ("/root_verity_hash", json!("A".repeat(64)), "upper-case digits"),
         ("/root_verity_hash", zeros.clone(), "has ghaf.storehash="),
         ("/root_verity_hash", json!("abcd"), "not 64 hex digits"),
         ("/root/file", json!("absent"), "cannot find update/absent"),
@@ -136,6 +145,13 @@ fn files_with_true_checksums_must_still_fit_each_other() {
     refused("no PE header", &|update| update.kernel.truncate(70));
     refused("no .cmdline section", &|update| update.kernel[89] = b'x');
     refused("has no ghaf.storehash=", &|update| update.kernel = uki("ghaf.revision=26.08.1"));
+    refused("in another case", &|update| {
+        update.kernel =
+            uki(&format!("ghaf.revision=26.08.1 ghaf.storehash={}", update.root_hash.to_uppercase()));
+    });
+    refused("is for riscv64-linux, but `system` is", &|update| {
+        update.kernel[68..70].copy_from_slice(&[0x64, 0x50]);
+    });
     refused("does not have the manifest's root_verity_hash", &|update| {
         update.root_hash = "0".repeat(64);
         update.kernel = uki(&format!("ghaf.revision=26.08.1 ghaf.storehash={}", update.root_hash));

@@ -3,6 +3,7 @@
 mod boards;
 mod composefs;
 mod device_trees;
+mod ghaf;
 mod grub;
 mod mkosi;
 mod tokens;

@@ -180,8 +180,10 @@ fn ghafs_pool_opens_by_a_signed_policy_across_an_update_and_a_rollback() {
         ": >empty; cryptsetup luksChangeKey -q -d key --pbkdf pbkdf2 --pbkdf-force-iterations 1000 $IMAGE empty",
     );
     let disk = Image::gpt(&[("ESP", &Image::esp(&one.entry(""), &uki(&one, "ours"))), ("luks", &pool)]);
-    let updates =
-        two.add_with(&uki(&two, "ours"), Tree::empty()).copy(&uki(&one, "theirs").path(), "/foreign").erofs();
+    let updates = two
+        .add_with(&uki(&two, "ours"), ghaf::updates())
+        .copy(&uki(&one, "theirs").path(), "/foreign")
+        .erofs();
     let tpm = Tpm::manufacture();
     let machine = || Boot::from_ovmf(&disk).drive(&updates).drive(&workshop).tpm(&tpm);
     let enrol = |options: &str| {
@@ -194,7 +196,7 @@ fn ghafs_pool_opens_by_a_signed_policy_across_an_update_and_a_rollback() {
     let guest = machine().boots();
     guest.is_healthy_in("1.0").log.says("no TPM is enrolled in its header; trying its other keys");
     guest.run(&enrol("--unlock-key-file=/run/empty --tpm2-device=auto --tpm2-pcrs=7 --wipe-slot=0"));
-    guest.run(&format!("ota-update install empty_0 {}", two.name()));
+    guest.mount_for_updates().image(&two.install());
     guest.power_off();
 
     let guest = machine().boots();
@@ -202,18 +204,12 @@ fn ghafs_pool_opens_by_a_signed_policy_across_an_update_and_a_rollback() {
     // The initrd's phase is over, so the running system cannot have the key.
     let (status, said) = guest.try_run(&enrol("--unlock-tpm2-device=auto --recovery-key"));
     assert!(status != 0 && said.contains("TPM2"), "{said}");
-    guest.run(&format!(
-        "ota-update list; mount /dev/vda1 /boot; rm /boot/EFI/Linux/{}; umount /boot",
-        two.entry("+*")
-    ));
+    guest.mount_for_updates().run(&format!("rm /boot/EFI/Linux/{}", two.entry("+*")));
     guest.power_off();
 
     let guest = machine().boots();
     guest.is_healthy_in("1.0").log.lacks("other keys");
-    guest.run(&format!(
-        "ota-update list; mount /dev/vda1 /boot; mount /dev/vdb /update; cp /update/foreign /boot/EFI/Linux/{}; umount /boot",
-        one.entry("")
-    ));
+    guest.mount_for_updates().run(&format!("cp /update/foreign /boot/EFI/Linux/{}", one.entry("")));
     guest.power_off();
     machine().start().end_under_ovmf().says("boot failed: cannot unlock crypted: the TPM gives no key");
 }

@@ -3,8 +3,10 @@
 pub mod build;
 pub mod completions;
 pub mod explain;
+pub mod image;
 pub mod inspect;
 pub mod man;
+pub mod manifest;
 pub mod rauc_backend;
 pub mod seal;
 pub mod status;

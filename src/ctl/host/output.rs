@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 use clap::builder::styling::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Plain, Result};
 
 pub const BOLD: Style = Style::new().bold();
 pub const RED: Style = AnsiColor::Red.on_default().bold();
@@ -72,6 +72,23 @@ pub fn progress(doing: &'static str, total: u64) -> ProgressBar {
         .with_style(style.progress_chars("=> "))
         .with_message(doing)
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// A line of a table.
+pub struct Row(pub Style, pub Vec<String>);
+
+/// Lines the columns up. Much of the text comes from a disk, so all of it is made plain.
+pub fn table(rows: &[Row]) -> String {
+    let width = |column: usize| {
+        let cells = rows.iter().filter_map(|row| row.1.get(column));
+        cells.map(|cell| Plain(cell).to_string().chars().count()).max().unwrap_or(0)
+    };
+    let line = |Row(style, cells): &Row| {
+        let used = cells.iter().enumerate().filter(|(column, _)| width(*column) > 0);
+        let padded = used.map(|(column, cell)| format!("  {:1$}", Plain(cell).to_string(), width(column)));
+        paint(*style, padded.collect::<String>().trim_end()) + "\n"
+    };
+    rows.iter().map(line).collect()
 }
 
 /// `512 B`, `1.5 KiB`, `64.0 GiB`.

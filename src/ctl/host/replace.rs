@@ -1,7 +1,7 @@
 //! Replaces a file so that a failure or a power cut leaves the old one or the new one, whole.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
@@ -9,6 +9,11 @@ use crate::error::{Context, Result};
 
 /// Gives `path` these contents, and `mode` less the umask. A symlink there is followed.
 pub fn file(path: &Path, mode: u32, contents: &[u8]) -> Result<()> {
+    with(path, mode, |file| file.write_all(contents))
+}
+
+/// The same, with what `fill` writes.
+pub fn with(path: &Path, mode: u32, fill: impl FnOnce(&mut File) -> io::Result<()>) -> Result<()> {
     let shown = path.display();
     let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     // Renaming over a device or a pipe would remove it.
@@ -18,7 +23,7 @@ pub fn file(path: &Path, mode: u32, contents: &[u8]) -> Result<()> {
     let directory = target.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
     let write = || {
         let (temporary, mut file) = create_in(directory, mode)?;
-        file.write_all(contents)
+        fill(&mut file)
             .and_then(|()| file.sync_all())
             .and_then(|()| fs::rename(&temporary, &target))
             .inspect_err(|_| drop(fs::remove_file(&temporary)))?;
@@ -27,7 +32,7 @@ pub fn file(path: &Path, mode: u32, contents: &[u8]) -> Result<()> {
     write().context(format_args!("cannot write {shown}"))
 }
 
-fn create_in(directory: &Path, mode: u32) -> std::io::Result<(PathBuf, File)> {
+fn create_in(directory: &Path, mode: u32) -> io::Result<(PathBuf, File)> {
     let mut nonce = [0; 8];
     rustix::rand::getrandom(&mut nonce, rustix::rand::GetRandomFlags::empty())?;
     let path = directory.join(format!(".slotctl-{}.tmp", crate::format::hex::encode(&nonce)));

@@ -11,6 +11,7 @@ pub mod input;
 pub mod kernel_features;
 pub mod kernel_image;
 pub mod modules;
+pub mod root_image;
 pub mod rootfs;
 pub mod uki;
 pub mod xts;

@@ -51,16 +51,13 @@ fn a_ghaf_store_needs_its_tree_and_its_whole_hash() {
         &explain(&desk, "disk.img", &cmdline(&format!("{:0<64}", &hash[..16])), 1),
         "wrong root hash",
     );
-    let verdict = json(&desk, "disk.img", &cmdline(&hash), 0);
-    assert_eq!(each(&verdict["mounts"], "source"), ["tmpfs", "/dev/mapper/nix-store"]);
-    assert_eq!(verdict["init"], "/nix/store/sbin/init");
+    assert_says(&explain(&desk, "disk.img", &cmdline(&hash), 1), "has no /nix/store/sbin/prepare-root");
 
     desk.write("root/sbin/prepare-root", elf::plain(elf::AARCH64));
     shell(&desk, "chmod +x root/sbin/prepare-root");
-    assert_eq!(
-        json(&desk, "disk.img --rootfs root", &cmdline(&hash), 0)["init"],
-        "/nix/store/sbin/prepare-root"
-    );
+    let verdict = json(&desk, "disk.img --rootfs root", &cmdline(&hash), 0);
+    assert_eq!(each(&verdict["mounts"], "source"), ["tmpfs", "/dev/mapper/nix-store"]);
+    assert_eq!(verdict["init"], "/nix/store/sbin/prepare-root");
     shell(&desk, "chmod -x root/sbin/prepare-root");
     assert_says(
         &explain(&desk, "disk.img --rootfs root", &cmdline(&hash), 1),

@@ -3,6 +3,7 @@
 mod archives;
 mod boots;
 mod composefs;
+mod install;
 mod luks;
 mod runs;
 mod scale;
@@ -15,7 +16,7 @@ use table::Line;
 /// A row's name, and what measures it in so many runs.
 type Row = (&'static str, fn(usize) -> Vec<Line>);
 
-const ROWS: [Row; 14] = [
+const ROWS: [Row; 15] = [
     ("plain", boots::plain),
     ("ab", boots::ab),
     ("smp", boots::smp),
@@ -26,6 +27,7 @@ const ROWS: [Row; 14] = [
     ("files", scale::files),
     ("argon2", tools::argon2),
     ("seal", tools::seal),
+    ("install", install::row),
     ("build", tools::build),
     ("board", tools::board),
     ("explain", tools::explain),

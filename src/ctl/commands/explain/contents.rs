@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::plan::{Base, is_within};
 
-/// What an OSTree deployment or a NixOS system may have, wherever that is.
-const OPTIONAL: [&str; 3] = ["/.usr-ovl-work", "/prepare-root.conf", "/prepare-root"];
+/// What an OSTree deployment may have, wherever that is.
+const OPTIONAL: [&str; 2] = ["/.usr-ovl-work", "/prepare-root.conf"];
 
 /// The file systems that can be read.
 #[derive(Clone, Default)]
@@ -62,7 +62,9 @@ impl Contents {
     fn assumed(&self, path: &str) -> Option<Node> {
         match path {
             _ if path == self.init => Some(Node::File { executable: true }),
-            _ if path.starts_with("/sbin/") => Some(Node::File { executable: true }),
+            _ if path.starts_with("/sbin/") || path.ends_with("/prepare-root") => {
+                Some(Node::File { executable: true })
+            }
             _ if path.ends_with("/.ostree.cfs") => Some(Node::File { executable: false }),
             "/etc/machine-id" => Some(Node::File { executable: false }),
             "/etc/selinux/config" | "/ostree/repo/config" => None,

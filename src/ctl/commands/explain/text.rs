@@ -7,7 +7,7 @@ use super::mounts::Mounted;
 use super::rehearsal::{End, Rehearsal};
 use super::stack::{self, Layer};
 use super::survey::Surveyed;
-use crate::ctl::host::output::{self, BOLD, RED, YELLOW, paint, size};
+use crate::ctl::host::output::{self, BOLD, RED, Row, YELLOW, paint, size, table};
 use crate::error::Plain;
 use crate::error::{Error, Result};
 use crate::plan::is_within;
@@ -26,9 +26,6 @@ const ROUTINE: [&str; 6] = [
     "link the slots",
     "brief systemd",
 ];
-
-/// A line of a table.
-struct Row(Style, Vec<String>);
 
 /// A line for each boot, and then each in full.
 pub fn print_all(boots: &[Surveyed], is_verbose: bool) -> Result<()> {
@@ -193,18 +190,4 @@ fn draw_mounts(mounts: &[&Mounted], indent: Option<&str>, rows: &mut Vec<Row>) {
 
 fn lines(style: Style, messages: &[String]) -> Vec<Row> {
     messages.iter().flat_map(|message| message.lines()).map(|line| Row(style, vec![line.into()])).collect()
-}
-
-/// Lines the columns up. Much of the text comes from a disk, so all of it is made plain.
-fn table(rows: &[Row]) -> String {
-    let width = |column: usize| {
-        let cells = rows.iter().filter_map(|row| row.1.get(column));
-        cells.map(|cell| Plain(cell).to_string().chars().count()).max().unwrap_or(0)
-    };
-    let line = |Row(style, cells): &Row| {
-        let used = cells.iter().enumerate().filter(|(column, _)| width(*column) > 0);
-        let padded = used.map(|(column, cell)| format!("  {:1$}", Plain(cell).to_string(), width(column)));
-        paint(*style, padded.collect::<String>().trim_end()) + "\n"
-    };
-    rows.iter().map(line).collect()
 }

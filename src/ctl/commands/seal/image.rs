@@ -10,15 +10,12 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
 use crate::ctl::read::hash_tree::{self, Top};
+use crate::ctl::read::root_image;
 use crate::error::{Context, Result};
-use crate::format::digest::Algorithm;
 use crate::format::reader::Reader;
 use crate::format::seal::{self, BLOCK_SIZE, DIGEST_SIZE};
-use crate::format::superblock::{self, Kind, Superblock};
+use crate::format::superblock::Superblock;
 use crate::format::verity::Tree;
-
-/// Where erofs keeps the logarithm of its block size.
-const EROFS_BLOCK_BITS: u64 = 1024 + 12;
 
 pub struct Image {
     pub name: String,
@@ -40,7 +37,7 @@ impl Image {
         }
         let reader =
             file.try_clone().and_then(Reader::of_file).context(format_args!("cannot read {name}"))?;
-        let (superblock, size) = file_system(&reader).map_err(|error| error.about(&name))?;
+        let (superblock, size) = root_image::file_system(&reader).map_err(|error| error.about(&name))?;
         Ok(Self { name, file, reader, superblock, data_size: seal::offset(size) })
     }
 
@@ -51,27 +48,9 @@ impl Image {
 
     /// The shape of this image's tree. It depends on nothing but the image.
     pub fn plan_tree(&self) -> Result<Tree> {
-        // The kernel mounts no file system whose blocks are smaller than its device's.
-        let block_size = match (&self.superblock.ext4, self.superblock.kind) {
-            (Some(ext4), _) => ext4.block_size,
-            (_, Kind::Erofs) => 1 << u8::from_le_bytes(self.reader.array(EROFS_BLOCK_BITS)?),
-            _ => BLOCK_SIZE,
-        };
-        let block_size = block_size.min(BLOCK_SIZE);
-        let mut head = [0; BLOCK_SIZE as usize];
-        self.data()?.read_exact(&mut head).context(format_args!("cannot read {}", self.name))?;
-        let tree = Tree {
-            hash_type: 1,
-            algorithm: "sha256".into(),
-            data_block_size: block_size as u32,
-            hash_block_size: BLOCK_SIZE as u32,
-            data_blocks: self.data_size / block_size,
-            salt: Algorithm::Sha256.digest(&[&head]),
-            uuid: [0; 16],
-            hash_start: self.data_size / BLOCK_SIZE + 2,
-        };
-        tree.validate().map_err(|error| error.about(&self.name))?;
-        Ok(tree)
+        let tree = root_image::tree(&self.reader, &self.superblock, self.data_size);
+        let tree = tree.map_err(|error| error.about(&self.name))?;
+        Ok(Tree { hash_start: self.data_size / BLOCK_SIZE + 2, ..tree })
     }
 
     /// Refuses to put the seal on top of anything but zeros or an earlier seal.
@@ -131,23 +110,4 @@ impl Image {
         (&self.file).seek(SeekFrom::Start(offset)).context(format_args!("cannot seek in {}", self.name))?;
         Ok(&self.file)
     }
-}
-
-fn file_system(image: &Reader) -> Result<(Superblock, u64)> {
-    const SEALABLE: &str = "give an erofs, ext4 or squashfs image: not a whole disk, nor a compressed file";
-    let Some(superblock) = superblock::probe(image)? else {
-        return Err(error!(Invalid, "no file system starts at its first byte").advice(SEALABLE));
-    };
-    let Some(size) = superblock.size else {
-        return Err(error!(Unsupported, "{} cannot be sealed", superblock.kind.name()).advice(SEALABLE));
-    };
-    if size > image.size() {
-        return Err(error!(Invalid, "its file system has {size} bytes, but only {} are there", image.size())
-            .advice("the image is cut short: copy or build it again"));
-    }
-    if superblock.ext4.as_ref().is_some_and(|ext4| ext4.dirty_journal) {
-        return Err(error!(Invalid, "its journal needs replaying, which a sealed image cannot do")
-            .advice("unmount it, or run e2fsck on it"));
-    }
-    Ok((superblock, size))
 }

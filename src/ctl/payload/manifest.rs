@@ -1,19 +1,26 @@
-//! Ghaf's update manifest, version 0. Fields that say nothing about the files are not read.
+//! Ghaf's update manifest, version 0.
 
+use std::fs::File;
 use std::path::{Component, Path, PathBuf};
 
 use serde_json::Value;
 
+use super::version::{self, Version};
 use crate::ctl::read::input;
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::format::hex;
 
 pub struct Manifest {
+    /// As Nix names it: `x86_64-linux`.
+    pub system: Option<String>,
     pub version: String,
     pub root_hash: Vec<u8>,
     pub root: Artifact,
     pub verity: Artifact,
     pub kernel: Artifact,
+    /// All of it, with the fields that we do not know.
+    pub json: Value,
+    pub has_byte_order_mark: bool,
 }
 
 pub struct Artifact {
@@ -25,19 +32,45 @@ pub struct Artifact {
 }
 
 impl Manifest {
+    pub fn read(path: &Path) -> Result<Self> {
+        input::parse(path, |bytes| Self::parse(bytes, path.parent().unwrap_or(Path::new(""))))
+    }
+
     pub fn parse(bytes: &[u8], directory: &Path) -> Result<Self> {
         let json = input::json_object(bytes)?;
         if let Some(version @ 1..) = number(&json, "manifest_version")? {
             return Err(error!(Unsupported, "manifest_version is {version}, and this slotctl knows only 0")
                 .advice("check it with a tool that knows that version"));
         }
+        // Ghaf's updater needs it, and names volumes by the hash as it is written.
+        let is_texts = |meta: &Value| meta.as_object()?.values().all(Value::is_string).then_some(());
+        field(&json, "meta", "an object of texts", is_texts)
+            .map_err(|error| error.advice("Ghaf's updater needs it: \"meta\": {} will do"))?;
+        let root_hash = digest(&json, "root_verity_hash")?;
+        if field(&json, "root_verity_hash", "text", Value::as_str)? != hex::encode(&root_hash) {
+            return Err(error!(
+                Invalid,
+                "`root_verity_hash` has upper-case digits, which would name other volumes"
+            )
+            .advice("write it in lower case"));
+        }
+        let version = field(&json, "version", "text", Value::as_str)?;
+        version::check(version)?;
+        let system = lookup(&json, "system").map(|_| field(&json, "system", "text", Value::as_str));
         Ok(Self {
-            version: field(&json, "version", "text", Value::as_str)?.into(),
-            root_hash: digest(&json, "root_verity_hash")?,
+            system: system.transpose()?.map(String::from),
+            version: version.into(),
+            root_hash,
             root: Artifact::parse(&json, "root", directory)?,
             verity: Artifact::parse(&json, "verity", directory)?,
             kernel: Artifact::parse(&json, "kernel", directory)?,
+            has_byte_order_mark: bytes.starts_with("\u{feff}".as_bytes()),
+            json,
         })
+    }
+
+    pub fn names(&self) -> Version {
+        Version::new(&self.version, &hex::encode(&self.root_hash))
     }
 }
 
@@ -55,6 +88,19 @@ impl Artifact {
             packed_size: number(json, &format!("{name}.packed_size"))?,
             unpacked_size: number(json, &format!("{name}.unpacked_size"))?,
         })
+    }
+
+    pub fn open(&self) -> Result<File> {
+        File::open(&self.path).context(format_args!("cannot open {}", self.path.display()))
+    }
+
+    pub fn check_digest(&self, found: &[u8]) -> Result<()> {
+        if found == self.sha256 {
+            return Ok(());
+        }
+        Err(error!(Invalid, "{} does not have the manifest's sha256", self.path.display())
+            .seen(format!("manifest: {}", hex::encode(&self.sha256)))
+            .seen(format!("file:     {}", hex::encode(found))))
     }
 
     pub fn check_size(&self, field: &str, stated: Option<u64>, found: u64) -> Result<()> {

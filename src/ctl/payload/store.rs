@@ -14,13 +14,26 @@ use crate::format::verity::{SUPERBLOCK_SIZE, Tree};
 
 pub fn check(manifest: &Manifest) -> Result<()> {
     let (mut root, mut hashes) = (Unpacked::open(&manifest.root)?, Unpacked::open(&manifest.verity)?);
+    compare(manifest, &mut root, &mut hashes)?;
+    root.finish(&manifest.root)?;
+    hashes.finish(&manifest.verity)
+}
+
+/// The sizes of the root and of its tree, without any padding. A manifest need not state them.
+pub fn sizes(manifest: &Manifest) -> Result<[u64; 2]> {
+    let tree = read_superblock(&mut Unpacked::open(&manifest.verity)?)?;
+    Ok([tree.data_size(), if tree.data_blocks > 1 { tree.end(DIGEST_SIZE) } else { SUPERBLOCK_SIZE }])
+}
+
+/// Reads both as far as the root hash covers them.
+pub fn compare(manifest: &Manifest, root: &mut Unpacked, hashes: &mut Unpacked) -> Result<()> {
     let (root_name, tree_name) = (root.name.clone(), hashes.name.clone());
-    let tree = read_superblock(&mut hashes)?;
+    let tree = read_superblock(hashes)?;
     let upper_levels = hashes.next(hash_tree::upper_size(&tree)?)?;
 
     let progress = output::progress("hashing", tree.data_size());
     let mut block = 0;
-    let top = hash_tree::compute(&tree, &root_name, &mut progress.wrap_read(&mut root), |leaves| {
+    let top = hash_tree::compute(&tree, &root_name, &mut progress.wrap_read(root), |leaves| {
         let stored = hashes.next(leaves.len() as u64)?;
         for (ours, theirs) in leaves.chunks(DIGEST_SIZE).zip(stored.chunks(DIGEST_SIZE)) {
             if ours != theirs {
@@ -38,8 +51,7 @@ pub fn check(manifest: &Manifest) -> Result<()> {
             .seen(format!("manifest: {}", hex::encode(&manifest.root_hash)))
             .seen(format!("files:    {}", hex::encode(&top.root_hash))));
     }
-    root.finish(&manifest.root)?;
-    hashes.finish(&manifest.verity)
+    Ok(())
 }
 
 /// Leaves `hashes` at the start of the tree.
@@ -58,24 +70,28 @@ fn read_superblock(hashes: &mut Unpacked) -> Result<Tree> {
 }
 
 /// A file's contents as the updater will write them.
-struct Unpacked {
+pub struct Unpacked {
     name: String,
     bytes: Box<dyn Read + Send>,
     position: u64,
 }
 
 impl Unpacked {
-    fn open(artifact: &Artifact) -> Result<Self> {
-        let (name, file) = (artifact.path.display().to_string(), super::open(artifact)?);
-        let bytes: Box<dyn Read + Send> = match name.ends_with(".zst") {
-            true => Box::new(zstd::Decoder::new(file).context(format_args!("cannot unpack {name}"))?),
-            false => Box::new(file),
-        };
-        Ok(Self { name, bytes, position: 0 })
+    pub fn new(name: String, bytes: impl Read + Send + 'static) -> Self {
+        Self { name, bytes: Box::new(bytes), position: 0 }
     }
 
-    fn next(&mut self, length: u64) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
+    pub fn open(artifact: &Artifact) -> Result<Self> {
+        let (name, file) = (artifact.path.display().to_string(), artifact.open()?);
+        if !name.to_ascii_lowercase().ends_with(".zst") {
+            return Ok(Self::new(name, file));
+        }
+        let decoder = zstd::Decoder::new(file).context(format_args!("cannot unpack {name}"))?;
+        Ok(Self::new(name, decoder))
+    }
+
+    pub fn next(&mut self, length: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(length.min(1 << 20) as usize);
         self.take(length).read_to_end(&mut bytes).context(format_args!("cannot unpack {}", self.name))?;
         if (bytes.len() as u64) < length {
             return Err(error!(Invalid, "{} ends too soon, after {} bytes", self.name, self.position));
@@ -84,7 +100,7 @@ impl Unpacked {
     }
 
     /// Reads on to the end, where zstd keeps its checksum.
-    fn finish(mut self, artifact: &Artifact) -> Result<()> {
+    pub fn finish(mut self, artifact: &Artifact) -> Result<()> {
         let covered = self.position;
         if !hash_tree::all_zero(&mut self).context(format_args!("cannot unpack {}", self.name))? {
             return Err(error!(Invalid, "{}: the root hash covers no data past byte {covered}", self.name));

@@ -1,0 +1,94 @@
+//! Each action of a plan, done to this machine.
+
+use std::fs::File;
+use std::io::{BufReader, Write};
+use std::os::unix::fs::OpenOptionsExt;
+
+use rustix::fs::{Advice, OFlags};
+
+use super::device::{DEFAULT_VARIABLE, GROUP, ONE_SHOT_VARIABLE};
+use super::plan::{Action, Plan};
+use super::role::Pair;
+use crate::ctl::host::{efi_variables, fat, lvm, output};
+use crate::ctl::payload::digest::Digesting;
+use crate::ctl::payload::store::{self, Unpacked};
+use crate::ctl::payload::{self, Artifact, FETCH_AGAIN, Manifest};
+use crate::error::{Context, Result};
+use crate::sys::block;
+
+const CHUNK_SIZE: u64 = 1 << 20;
+/// How often the disk is told to start, so that it writes while we unpack.
+const CHUNKS_IN_A_BATCH: u64 = 8;
+
+pub fn all(plan: &Plan, manifest: Option<&Manifest>) -> Result<()> {
+    let mut actions = plan.steps.iter().flat_map(|step| &step.actions);
+    actions.try_for_each(|action| {
+        one(action, manifest).map_err(|error| error.or_advice("mend that, and run this again"))
+    })
+}
+
+fn one(action: &Action, manifest: Option<&Manifest>) -> Result<()> {
+    let manifest = || manifest.ok_or_else(|| error!(Invalid, "there is no update to {action}"));
+    let path = |volume: &str| format!("{GROUP}/{volume}");
+    let change = |verb, arguments: &[&str]| lvm::run(verb, arguments).map(drop);
+    match action {
+        Action::CheckPayload => payload::check(manifest()?),
+        Action::Delete(file) => fat::delete(file),
+        Action::Rename { from, to } => change("lvrename", &[&path(from), &path(to)]),
+        Action::Create { volume, size } => {
+            let size = format!("--size={size}b");
+            change("lvcreate", &["--yes", "--zero=n", "--wipesignatures=n", &size, "--name", volume, GROUP])
+        }
+        Action::Extend { volume, size } => change("lvextend", &[&format!("--size={size}b"), &path(volume)]),
+        Action::Activate([root, tree]) => change("lvchange", &["--activate=y", &path(root), &path(tree)]),
+        Action::Write { role, volume, size } => write(Pair([&manifest()?.root, &manifest()?.verity])[*role], volume, *size),
+        Action::ReadBack([root, tree]) => {
+            store::compare(manifest()?, &mut from_disk(root)?, &mut from_disk(tree)?).map_err(|error| {
+                error.advice("nothing that boots has changed; if slotctl image validate passes the update, the disk is at fault")
+            })
+        }
+        Action::Copy { from, to } => {
+            let source = File::open(from).context(format_args!("cannot open {}", from.display()))?;
+            fat::add_program(to, source, |_| Ok(()))
+        }
+        Action::SetDefault(pattern) => efi_variables::write(DEFAULT_VARIABLE, Some(pattern)),
+        Action::ClearOneShot => efi_variables::write(ONE_SHOT_VARIABLE, None),
+        Action::AddUki(to) => {
+            let kernel = &manifest()?.kernel;
+            fat::add_program(to, Digesting::new(kernel.open()?), |read| kernel.check_digest(&read.finish()))
+        }
+    }
+}
+
+fn write(artifact: &Artifact, volume: &str, size: u64) -> Result<()> {
+    let path = lvm::device(GROUP, volume);
+    let doing = format!("cannot write {}", path.display());
+    // The kernel then refuses a volume that is mounted, or under a mapping.
+    let mut device =
+        File::options().write(true).custom_flags(OFlags::EXCL.bits() as i32).open(&path).context(&doing)?;
+    let (mut source, progress) = (Unpacked::open(artifact)?, output::progress("writing", size));
+    let refuse = |error: crate::error::Error| error.advice(FETCH_AGAIN);
+    for chunk in 0..size.div_ceil(CHUNK_SIZE) {
+        let bytes = source.next(CHUNK_SIZE.min(size - chunk * CHUNK_SIZE)).map_err(refuse)?;
+        device.write_all(&bytes).context(&doing)?;
+        if (chunk + 1) % CHUNKS_IN_A_BATCH == 0 {
+            block::write_back(&device, false).context(&doing)?;
+        }
+        progress.inc(bytes.len() as u64);
+    }
+    source.finish(artifact).map_err(refuse)?;
+    device.sync_all().context(&doing)
+}
+
+/// Past the cache, which would give back just what we wrote.
+fn from_disk(volume: &str) -> Result<Unpacked> {
+    let path = lvm::device(GROUP, volume);
+    let open = || {
+        let device = File::open(&path)?;
+        rustix::fs::fadvise(&device, 0, None, Advice::DontNeed)?;
+        rustix::fs::fadvise(&device, 0, None, Advice::Sequential)?;
+        std::io::Result::Ok(device)
+    };
+    let device = open().context(format_args!("cannot read {}", path.display()))?;
+    Ok(Unpacked::new(format!("{GROUP}/{volume}"), BufReader::new(device)))
+}

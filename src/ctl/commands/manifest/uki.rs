@@ -1,0 +1,163 @@
+//! An update's UKI, made by ukify, with the version and the root hash on its command line.
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::ctl::host::output;
+use crate::ctl::host::tool::Tool;
+use crate::ctl::payload::uki::{SORT_KEY, expect_words};
+use crate::ctl::read::{input, uki};
+use crate::error::{Context, Result};
+use crate::format::reader::Reader;
+use crate::format::text;
+
+const UKIFY: Tool = Tool { program: "ukify", package: "systemd-ukify, from Debian 13 on" };
+
+/// The sections that are carried over from a ready UKI, and how ukify takes each.
+const CARRIED: [(&str, &str); 5] = [
+    (".linux", "--linux="),
+    (".initrd", "--initrd="),
+    (".osrel", "--os-release=@"),
+    (".dtb", "--devicetree="),
+    (".ucode", "--microcode="),
+];
+/// The others that a stub acts on. Some would no longer be true, and ukify cannot take the rest as they are.
+const DROPPED: [&str; 6] = [".pcrsig", ".pcrpkey", ".splash", ".dtbauto", ".hwids", ".efifw"];
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// The kernel
+    #[arg(long, value_name = "FILE", required_unless_present = "uki", requires = "initramfs")]
+    kernel: Option<PathBuf>,
+    /// The initramfs; repeat it for microcode, which goes first
+    #[arg(long, value_name = "FILE")]
+    initramfs: Vec<PathBuf>,
+    /// A ready UKI, in place of a kernel and an initramfs
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["kernel", "initramfs"])]
+    uki: Option<PathBuf>,
+    /// The kernel's words, after any of the ready UKI's. Without a panic=, panic=5 is added
+    #[arg(long, value_name = "WORDS")]
+    cmdline: Option<String>,
+    /// What the boot menu shows and sorts by [default: the version, under Ghaf's sort key]
+    #[arg(long, value_name = "FILE")]
+    os_release: Option<PathBuf>,
+    /// More for `ukify build`, such as --stub or --pcr-private-key
+    #[arg(last = true, value_name = "UKIFY-OPTION")]
+    ukify: Vec<OsString>,
+}
+
+pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
+    let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
+    let mut ukify = Ukify { command: UKIFY.command(), directory: directory.path() };
+    ukify.command.arg("build");
+    let mut words = String::new();
+    if let Some(path) = &args.uki {
+        let bytes = read(path)?;
+        let image = Reader::of_bytes(bytes.clone());
+        let is_as_wanted = args.cmdline.is_none() && args.os_release.is_none() && args.ukify.is_empty();
+        // So it keeps its signatures.
+        if is_as_wanted && expect_words(&image, version, root_hash).is_ok() {
+            return Ok(bytes);
+        }
+        words = ukify.take_apart(&image).map_err(|error| error.about(&path.display()))?;
+    }
+    let parts = args.kernel.iter().map(|path| ("--linux=", path));
+    for (option, path) in parts.chain(args.initramfs.iter().map(|path| ("--initrd=", path))) {
+        ukify.add(option, &read(path)?)?;
+    }
+    if args.os_release.is_some() || args.uki.is_none() {
+        ukify.add("--os-release=@", os_release(args.os_release.as_deref(), version)?.as_bytes())?;
+    }
+    words =
+        command_line(&format!("{words} {}", args.cmdline.as_deref().unwrap_or_default()), version, root_hash);
+    let made = directory.path().join("made");
+    ukify.command.arg(format!("--cmdline={words}")).args(&args.ukify).arg("--output").arg(&made);
+    UKIFY.run(&mut ukify.command, "make the UKI")?;
+    let bytes = read(&made)?;
+    expect_words(&Reader::of_bytes(bytes.clone()), version, root_hash).map_err(|error| {
+        error.about(&"the UKI").advice("give the kernel's words with --cmdline, not to ukify")
+    })?;
+    Ok(bytes)
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).context(format_args!("cannot read {}", path.display()))
+}
+
+struct Ukify<'a> {
+    command: Command,
+    directory: &'a Path,
+}
+
+impl Ukify<'_> {
+    fn add(&mut self, option: &str, contents: &[u8]) -> Result<()> {
+        let path = self.directory.join(self.command.get_args().len().to_string());
+        fs::write(&path, contents).context("cannot write to the temporary directory")?;
+        self.command.arg([option.as_ref(), path.as_os_str()].into_iter().collect::<OsString>());
+        Ok(())
+    }
+
+    /// Gives its command line.
+    fn take_apart(&mut self, image: &Reader) -> Result<String> {
+        let has = |name: &&str| uki::sections(image, name).is_ok_and(|found| !found.is_empty());
+        if uki::sections(image, ".linux")?.len() != 1 || has(&".profile") {
+            return Err(error!(Unsupported, "it has no kernel, or several profiles")
+                .advice("give --kernel and --initramfs instead"));
+        }
+        for (name, option) in CARRIED {
+            for section in uki::sections(image, name)? {
+                self.add(option, &section.bytes(0, section.size() as usize)?)?;
+            }
+        }
+        for name in DROPPED.into_iter().filter(has) {
+            output::warn(format_args!(
+                "the ready UKI's {name} is not carried over: give ukify its option after --"
+            ));
+        }
+        Ok(if has(&".cmdline") { uki::command_lines(image)?.concat() } else { String::new() })
+    }
+}
+
+/// A kernel that panics with no `panic=` waits for ever, and so never uses up its tries.
+fn command_line(given: &str, version: &str, root_hash: &str) -> String {
+    let is_ours = |word: &&str| word.starts_with("ghaf.revision=") || word.starts_with("ghaf.storehash=");
+    let mut words = Vec::from_iter(given.split_whitespace().filter(|word| !is_ours(word)).map(String::from));
+    // What follows `--` is for the init.
+    let of_init = words.split_off(words.iter().position(|word| word == "--").unwrap_or(words.len()));
+    if !words.iter().any(|word| word.starts_with("panic=")) {
+        words.push("panic=5".into());
+    }
+    words.extend([format!("ghaf.revision={version}"), format!("ghaf.storehash={root_hash}")]);
+    [words, of_init].concat().join(" ")
+}
+
+/// systemd-boot sorts by `IMAGE_VERSION` before any other version.
+fn os_release(path: Option<&Path>, version: &str) -> Result<String> {
+    let Some(path) = path else {
+        return Ok(format!(
+            "PRETTY_NAME=\"Version {version}\"\nIMAGE_ID={SORT_KEY}\nIMAGE_VERSION={version}\n"
+        ));
+    };
+    let lines = input::parse(path, |bytes| {
+        let lines = text::lines("line", bytes)?;
+        lines.iter().map(|line| line.assignment().map(|(key, value)| (key.into(), value.into()))).collect()
+    });
+    let mut lines: Vec<(String, String)> = lines?;
+    if lines.iter().all(|(key, _)| key != "IMAGE_VERSION") {
+        lines.push(("IMAGE_VERSION".into(), version.into()));
+    }
+    Ok(lines.iter().map(|(key, value)| format!("{key}=\"{value}\"\n")).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn our_words_replace_any_others_and_stay_the_kernels() {
+        let line = |given| super::command_line(given, "2", "ab");
+        assert_eq!(line("ghaf.storehash=00 quiet\n"), "quiet panic=5 ghaf.revision=2 ghaf.storehash=ab");
+        assert_eq!(line("panic=0 -- single"), "panic=0 ghaf.revision=2 ghaf.storehash=ab -- single");
+    }
+}

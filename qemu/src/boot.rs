@@ -24,6 +24,8 @@ enum Start {
     /// QEMU loads the kernel, and an initramfs that is built for this boot.
     Direct,
     Initramfs(PathBuf),
+    /// The kernel mounts the root itself.
+    Bare,
     /// The disk has the kernel and the initramfs, and a reboot is a real one.
     Firmware(Option<PathBuf>),
 }
@@ -103,6 +105,10 @@ impl Boot {
     /// Boots this archive, and builds none.
     pub fn initramfs(self, archive: &Path) -> Self {
         Self { start: Start::Initramfs(archive.into()), ..self }
+    }
+
+    pub fn without_initramfs(self) -> Self {
+        Self { start: Start::Bare, ..self }
     }
 
     pub fn qemu<S: AsRef<OsStr>>(mut self, arguments: impl IntoIterator<Item = S>) -> Self {
@@ -187,20 +193,22 @@ impl Boot {
         match &self.start {
             Start::Direct => files.push(self.build_initramfs()),
             Start::Initramfs(archive) => files.push(Image::copy_of(archive)),
+            Start::Bare => {}
             Start::Firmware(firmware) => {
                 qemu.args(firmware.iter().flat_map(|file| [Path::new("-bios"), file]));
             }
         }
-        if let Some(initramfs) = files.first() {
+        if !matches!(self.start, Start::Firmware(_)) {
             let start = if self.takes_shortcuts { Arch::cmdline } else { Arch::base_cmdline };
             let mut cmdline = [start(kernel.arch()).into(), self.cmdline.clone()].join(OsStr::new(" "));
             qemu.arg("-kernel").arg(host::kernel(kernel).join("image"));
-            if self.qemu_arguments.iter().any(|argument| argument == "-tpmdev") {
+            let has_tpm = self.qemu_arguments.iter().any(|argument| argument == "-tpmdev");
+            if let Some(initramfs) = files.first().filter(|_| has_tpm) {
                 // At the top of memory, QEMU 7.2 would put it over the ACPI tables that a TPM's log moves down.
                 qemu.arg("-device")
                     .arg(format!("loader,file={},addr=0x10000000", initramfs.path().display()));
                 cmdline.push(format!(" memmap=64M$0x10000000 initrdmem=0x10000000,{}", initramfs.size()));
-            } else {
+            } else if let Some(initramfs) = files.first() {
                 qemu.arg("-initrd").arg(initramfs.path());
             }
             qemu.arg("-append").arg(cmdline).arg("-no-reboot");

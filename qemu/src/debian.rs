@@ -41,8 +41,14 @@ impl Tree {
     }
 
     pub fn debian_13_with(packages: &[&str]) -> Self {
-        let archive = host::debian_13(Arch::X86_64, &[&PACKAGES, packages].concat());
-        Self::with_probe_service(&archive, Arch::X86_64).without_idle_work()
+        Self::stock_debian_13(packages).without_idle_work()
+    }
+
+    pub fn stock_debian_13(packages: &[&str]) -> Self {
+        Self::with_probe_service(
+            &host::debian_13(Arch::X86_64, &[&PACKAGES, packages].concat()),
+            Arch::X86_64,
+        )
     }
 
     /// With OSTree, and dracut for the benchmark.

@@ -59,6 +59,11 @@ pub fn program(name: &str, arch: Arch) -> PathBuf {
     dist(arch).join(name)
 }
 
+/// A directory with the `slotinit` and `slotctl` of an earlier commit.
+pub fn release(commit: &str) -> PathBuf {
+    script("release", &[commit]).into()
+}
+
 /// The init with no optional feature.
 pub fn least_init() -> PathBuf {
     script("build", &["--quiet", "--arch", "x86_64", "--only", "slotinit", "--features", ""]);

@@ -1,5 +1,6 @@
 //! A key that seals images and signs commits.
 
+use std::path::Path;
 use std::process::Command;
 
 use crate::{Image, host};
@@ -29,9 +30,12 @@ impl Key {
 
     #[track_caller]
     pub fn seal(&self, image: Image) -> Image {
-        host::output(
-            Command::new(host::slotctl()).arg("seal").arg(image.path()).arg("--key").arg(self.0.path()),
-        );
+        self.seal_with(&host::slotctl(), image)
+    }
+
+    #[track_caller]
+    pub fn seal_with(&self, slotctl: &Path, image: Image) -> Image {
+        host::output(Command::new(slotctl).arg("seal").arg(image.path()).arg("--key").arg(self.0.path()));
         image
     }
 }

@@ -19,6 +19,8 @@ pub enum Kernel {
     /// 6.12, or with `NEWEST_KERNEL` set the latest of Debian's backports. Its modules are compressed.
     Recent,
     Linux6_1,
+    /// 6.12, with NVMe and ext4 built in.
+    Cloud,
     Aarch64,
     Armv7,
     Riscv64,
@@ -37,7 +39,7 @@ impl Default for Kernel {
 impl Kernel {
     pub fn arch(self) -> Arch {
         match self {
-            Self::Recent | Self::Linux6_1 => Arch::X86_64,
+            Self::Recent | Self::Linux6_1 | Self::Cloud => Arch::X86_64,
             Self::Aarch64 => Arch::Aarch64,
             Self::Armv7 => Arch::Armv7,
             Self::Riscv64 => Arch::Riscv64,
@@ -51,6 +53,7 @@ impl Kernel {
                 &["--suite", "trixie-backports", "kernel", "x86_64", "linux-image-amd64"]
             }
             Self::Recent => &["kernel", "x86_64", "linux-image-6.12-amd64"],
+            Self::Cloud => &["kernel", "x86_64", "linux-image-6.12-cloud-amd64"],
             Self::Linux6_1 => &["kernel", "x86_64", "linux-image-amd64"],
             Self::Aarch64 => &["kernel", "aarch64", "linux-image-6.12-arm64"],
             Self::Armv7 => &["kernel", "armv7", "linux-image-6.12-armmp"],

@@ -15,6 +15,19 @@ die() {
     exit 1
 }
 
+# quietly COMMAND...: shows nothing of it but, should it fail, the end of what it printed.
+quietly() {
+    local log status
+    log=$(mktemp --tmpdir slotinit-XXXXXX.log)
+    # In a condition, `set -e` would be off for all that the command runs.
+    set +e
+    (set -e; "$@") >"$log" 2>&1
+    status=$?
+    set -e
+    ((status == 0)) || { tail -n 40 "$log" >&2 && die "$1 has failed; all that it printed is in $log"; }
+    rm "$log"
+}
+
 # Prints the comment at the top of the running script.
 usage() { sed -n '2,/^$/s/^# \?//p' "scripts/${0##*/}"; }
 

@@ -1,27 +1,64 @@
 # shellcheck shell=bash
-# Debian packages: installed on the host, or only unpacked. All come from the host's own apt sources.
+# Debian packages: installed on the host, or only unpacked. All come from the host's own mirror.
 
-is_debian_12() { grep -qsx VERSION_CODENAME=bookworm /etc/os-release; }
+# The host's release, such as trixie. Empty on another distribution.
+host_suite=$(! grep -qsx ID=debian /etc/os-release || sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
+
+is_debian() { [[ $host_suite ]]; }
+is_installed() { [[ $(dpkg-query -Wf '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]; }
+fits_the_host() { apt-get -qq --simulate --no-remove --no-install-recommends install "$@" &>/dev/null; }
 
 # install_packages LIST...: installs what is missing from the named files of scripts/packages.
 # A line there holds a package and, if it has one, a program by which to know it elsewhere.
+# It never removes a package: one that cannot be installed without that is unpacked into the cache.
 install_packages() {
-    local package program missing=() sudo=()
+    local package program missing=() fitting=() sudo=() unpacked=${cache:?}/unpacked-$host_suite
     while read -r package program; do
-        if is_debian_12; then
-            [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-        elif [[ $program ]] && ! command -v "$program" >/dev/null; then
-            missing+=("$program")
+        if ! is_debian; then
+            [[ -z $program ]] || command -v "$program" >/dev/null || missing+=("$program")
+        elif is_installed "$package"; then
+            continue
+        elif [[ -d $unpacked/$package ]]; then
+            PATH=$unpacked/$package:$PATH
+        else
+            missing+=("$package")
         fi
-    done < <(cd scripts/packages && cat "$@")
+    done < <(cd scripts/packages && sort -u "$@")
     ((${#missing[@]})) || return 0
-    is_debian_12 || die "install these tools, then try again: ${missing[*]}"
+    is_debian || die "install these tools, then try again: ${missing[*]}"
 
-    ((EUID == 0)) || sudo=(sudo)
+    ((EUID == 0)) || { sudo=(sudo) && sudo --validate; }
     say "Installing${sudo[*]:+ with sudo}: ${missing[*]}"
-    "${sudo[@]}" apt-get -qq update >&2
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get -qq -o DPkg::Lock::Timeout=300 install --no-install-recommends "${missing[@]}" >&2
+    quietly "${sudo[@]}" apt-get update
+    if fits_the_host "${missing[@]}"; then fitting=("${missing[@]}") missing=(); fi
+    for package in "${missing[@]}"; do
+        if fits_the_host "${fitting[@]}" "$package"; then
+            fitting+=("$package")
+        else
+            say "Unpacking $package into the cache, since apt would remove another package for it"
+            program=$(suite=$host_suite cached beside_the_host "$package")
+            mkdir -p "$unpacked"
+            ln -sfn "$program/wrappers" "$unpacked/$package"
+            PATH=$unpacked/$package:$PATH
+        fi
+    done
+    ((${#fitting[@]} == 0)) || quietly "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get -y -o DPkg::Lock::Timeout=300 install --no-remove --no-install-recommends "${fitting[@]}"
+}
+
+# Recipe. beside_the_host PACKAGE: it and all that it needs, with `wrappers` that run its programs from there.
+beside_the_host() {
+    local program libraries=$PWD/usr/lib/$HOSTTYPE-linux-gnu:$PWD/lib/$HOSTTYPE-linux-gnu
+    private_apt "$HOSTTYPE" apt-get -o "Dir::Cache::archives=$PWD" install --download-only --no-install-recommends "$1"
+    # The C library must be the one that the host's loader belongs to.
+    rm -f libc6_*.deb
+    mkdir wrappers
+    for program in $(dpkg-deb --fsys-tarfile "$1"_*.deb | tar -t | grep -E '^\./(usr/)?s?bin/.'); do
+        printf '#!/bin/sh\nLD_LIBRARY_PATH="%s" exec "%s" "$@"\n' "${libraries//.part\//\/}" "${PWD%.part}/$program" \
+            >"wrappers/${program##*/}"
+        chmod +x "wrappers/${program##*/}"
+    done
+    unpack_downloads
 }
 
 debian_arch() {
@@ -36,42 +73,48 @@ debian_arch() {
 
 # private_apt ARCH COMMAND...: runs apt-get or apt-cache with package lists of our own, which needs
 # no root and leaves the host's architectures alone. Lists are renewed hourly, as versions rotate.
-# With $suite set, the packages are that suite's, from the mirror that serves the host its own.
+# The packages are those of $suite, or else of Debian 12, so the guests are the same on any host.
 private_apt() {
-    local arch state options
-    is_debian_12 || die "kernels and roots come from Debian 12's apt sources: run this in a Debian 12 container"
+    local arch state options suite=${suite:-bookworm}
+    is_debian || die "kernels and roots come from Debian's apt sources: run this in a container of the Containerfile"
     arch=$(debian_arch "$1")
     # Debian 12 has no RISC-V.
-    [[ $1 != riscv64 ]] || local suite=${suite:-trixie}
-    state=${cache:?}/apt-$arch${suite:+-$suite}
+    [[ $1 != riscv64 || $suite != bookworm ]] || suite=trixie
+    state=${cache:?}/apt-$arch-$suite
     options=(-qq -o "Dir::State::Lists=$state/lists" -o "Dir::Cache=$state" -o Dir::State::status=/dev/null
         -o "APT::Architecture=$arch" -o "APT::Architectures=$arch" -o Debug::NoLocking=1
-        -o "APT::Sandbox::User=$(id -un)")
-    [[ -z ${suite-} ]] || options+=(-o "Dir::Etc::SourceList=$state/sources.list" -o Dir::Etc::SourceParts=-)
+        -o "APT::Sandbox::User=$(id -un)" -o APT::Default-Release=)
+    [[ $suite == "$host_suite" ]] || options+=(-o "Dir::Etc::SourceList=$state/sources.list" -o Dir::Etc::SourceParts=-)
     mkdir -p "$state/lists/partial" "$state/archives/partial"
     (
         flock 9
         [[ $(find "$state" -maxdepth 1 -name updated -mmin -60) ]] && exit
-        [[ -z ${suite-} ]] || sources_of_suite >"$state/sources.list"
-        apt-get "${options[@]}" update >&2
+        [[ $suite == "$host_suite" ]] || sources_of_suite >"$state/sources.list"
+        quietly apt-get "${options[@]}" update
         touch "$state/updated"
     ) 9>"$state/lock"
-    "$2" "${options[@]}" ${suite:+-t "$suite"} "${@:3}"
+    [[ $suite != *-backports ]] || options+=(-t "$suite")
+    "$2" "${options[@]}" "${@:3}"
 }
 
+# debian_mirror [-security]: where the host gets its own release, or its security updates.
 debian_mirror() {
+    local codename=$host_suite${1-}
     # shellcheck disable=SC2016 # apt expands this
-    suite='' private_apt "$(uname -m)" apt-get indextargets --format '$(REPO_URI)' \
-        'Origin: Debian' 'Release: bookworm' 'Created-By: Packages' | sed -n 1p
+    suite=$host_suite private_apt "$HOSTTYPE" apt-get indextargets --format '$(REPO_URI)' \
+        'Origin: Debian' "Codename: $codename" 'Created-By: Packages' | sed -n 1p
 }
 
-# Backports need their release beside them.
 sources_of_suite() {
-    local mirror name
+    local mirror security name line='deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
     mirror=$(debian_mirror)
-    for name in "${suite%-backports}" "$suite"; do
-        echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $name main"
-    done | uniq
+    # Backports need their release beside them.
+    for name in "${suite%-backports}" "$suite"; do echo "$line $mirror $name main"; done | uniq
+    # Debian 12's newer kernel is among its security updates.
+    if [[ $suite == bookworm ]]; then
+        security=$(debian_mirror -security)
+        echo "$line ${security:-${mirror%/}-security} $suite-security main"
+    fi
 }
 
 unpack_downloads() {

@@ -5,7 +5,7 @@
 # installed, because it conflicts with the rustc and rustup packages.
 toolchain() {
     say "Fetching Debian's Rust toolchain"
-    private_apt "$(uname -m)" apt-get -o Dir::State::status=/var/lib/dpkg/status -o "Dir::Cache::archives=$PWD" \
+    quietly private_apt "$(uname -m)" apt-get -o Dir::State::status=/var/lib/dpkg/status -o "Dir::Cache::archives=$PWD" \
         install --download-only --reinstall --no-install-recommends \
         rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web libstd-rust-web-dev 'libstd-rust-web-1.*'
     unpack_downloads
@@ -13,7 +13,7 @@ toolchain() {
 
 use_debian_rust() {
     local usr
-    usr=$(cached toolchain)/usr
+    usr=$(suite=${host_suite:?} cached toolchain)/usr
     export PATH=$usr/bin:$PATH CARGO=$usr/bin/cargo RUSTC=$usr/bin/rustc
     LD_LIBRARY_PATH=$usr/lib:$usr/lib/$(uname -m)-linux-gnu${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
     export LD_LIBRARY_PATH
@@ -25,7 +25,7 @@ use_rust() {
     needed=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
     found=$(cargo --version 2>/dev/null | cut -d' ' -f2) || true
     printf '%s\n' "$needed" "$found" | sort -CV && return
-    is_debian_12 || die "install Rust $needed or later, with rustup"
+    is_debian || die "install Rust $needed or later, with rustup"
     use_debian_rust
 }
 
@@ -34,7 +34,7 @@ has_std_for() { [[ -d $(rustc --print target-libdir --target "$1") ]]; }
 
 # Succeeds if the standard library can be built from source, changing toolchain where that helps.
 use_std_source() {
-    has_std_source || { is_debian_12 && use_debian_rust; }
+    has_std_source || { is_debian && use_debian_rust; }
 }
 
 # cargo_with_std COMMAND ARG...: cargo, with a standard library that has no backtrace code.
@@ -74,14 +74,16 @@ build_small() (
     local flags=(-Ctarget-feature=+crt-static -Crelocation-model=static -Cpasses=loop-vectorize)
     # Unwind tables would be a seventh of the file, and panic messages need no path of this machine.
     flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
-    if is_debian_12 && use_std_source; then
+    if is_debian && use_std_source; then
         libc=$(cached musl "$arch")/lib
         flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code")
         [[ $arch != armv7 ]] || flags+=("-Clink-arg=-Wl,--defsym=_Unwind_VRS_Get=abort")
         # No thread has a name, and the function that would set one brings printf with it.
         flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")
-        # No message uses {:?}, and of the standard library's paths a panic needs only the end.
-        flags+=(-Zfmt-debug=none "--remap-path-prefix=$(rustc --print sysroot)/lib/rustlib/src/rust/library/=")
+        # No message uses {:?}, and a panic names its step in place of a line in some library.
+        flags+=(-Zfmt-debug=none -Zlocation-detail=none -Zinline-mir=no)
+        # Most of these have instructions for SHA-2, so its portable code need not be unrolled.
+        [[ $arch != x86_64 ]] || flags+=('--cfg=sha2_backend_soft="compact"')
         cargo=cargo_with_std
     elif has_std_for "$target"; then
         # The target brings its own C library.
@@ -117,10 +119,11 @@ build_with() {
     # shellcheck disable=SC2031 # the caller's subshell is ours too
     local all_flags=("${flags[@]}" "-Clinker=$(linker_for "$arch")")
     mkdir -p "$out" target
+    [[ ${CARGO_TERM_QUIET-} ]] || say "Building $4 for $arch"
     (
         flock 9
         CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${all_flags[*]}") \
-            "$1" build --locked --target-dir target/static --target "$2" --profile "$3" --bin "$program" "${@:5}"
+            quietly "$1" build --locked --target-dir target/static --target "$2" --profile "$3" --bin "$program" "${@:5}"
         cmp -s "$built" "$out/$4" || { cp "$built" "$out/.$4" && mv "$out/.$4" "$out/$4"; }
     ) 9>target/dist.lock
     [[ ${CARGO_TERM_QUIET-} ]] || say "$out/$4: $(($(stat -c %s "$out/$4") / 1024)) KiB"

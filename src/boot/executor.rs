@@ -120,7 +120,9 @@ impl<'a> Executor<'a> {
             Action::Seed { from, to } => tree::seed(staging, from, to),
             Action::Layer { like, at } => tree::make_layer(staging, like, at),
             Action::Own { at, group, mode } => tree::own(staging, at, *group, *mode),
-            Action::Push { from, to, overwrite, except } => tree::push(staging, from, to, *overwrite, except),
+            Action::Push { from, to, overwrite, except, identity } => {
+                tree::push(staging, from, to, *overwrite, except, identity.as_deref())
+            }
             Action::MachineId { at } => machine_id::ensure(staging, at),
             Action::Symlink { at, target } => staging.symlink(at, target),
             Action::Relabel => staging.list_new_paths(),

@@ -1,17 +1,9 @@
 //! Hex strings and UUIDs. We read either case and write lower case.
 
-pub fn encode(bytes: &[u8]) -> String {
-    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
-    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
-}
+pub use base16ct::lower::encode_string as encode;
 
 pub fn decode(text: &str) -> Option<Vec<u8>> {
-    let digit = |byte: u8| char::from(byte).to_digit(16).map(|value| value as u8);
-    let pair = |pair: &[u8]| match *pair {
-        [high, low] => Some(digit(high)? << 4 | digit(low)?),
-        _ => None,
-    };
-    text.as_bytes().chunks(2).map(pair).collect()
+    base16ct::mixed::decode_vec(text).ok()
 }
 
 /// Sixteen bytes, in their order, as `xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx`.

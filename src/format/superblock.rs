@@ -61,6 +61,9 @@ pub struct Superblock {
     pub extent: Option<u64>,
     /// The fields that tell one build of an image from the next, and that mounting leaves alone.
     pub fingerprint: Vec<u8>,
+    /// Whether no other build can have the same: its time has a fraction of a second, which only a real
+    /// clock gives.
+    pub is_unique: bool,
     /// The least that the file system reads at once, which no sector of its device may exceed.
     pub least_read: Option<u64>,
     pub ext4: Option<Ext4>,
@@ -111,6 +114,7 @@ impl Superblock {
             size: None,
             extent: None,
             fingerprint: Vec::new(),
+            is_unique: false,
             least_read: None,
             ext4: None,
         }
@@ -136,6 +140,7 @@ fn erofs(block: &[u8]) -> Option<Superblock> {
     (block.le32(0) == 0xe0f5_e1e2 && (9..=16).contains(&block_bits)).then(|| Superblock {
         size: Some(u64::from(block.le32(36)) << block_bits),
         fingerprint: block.array::<128>(0).into(),
+        is_unique: block.le32(32) != 0,
         least_read: Some(1 << block_bits),
         ..Superblock::new(Kind::Erofs, hex::uuid(&block.array(48)), block.text(64, 16))
     })

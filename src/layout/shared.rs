@@ -51,13 +51,14 @@ impl Shared {
     }
 
     /// Leaves the shared paths below this one to their own rules.
-    pub fn push(&self, store: Base, all: &[Self]) -> Step {
+    pub fn push(&self, store: Base, all: &[Self], identity: Option<&[u8]>) -> Step {
         let nested = all.iter().filter(|other| other.path != self.path && is_within(&other.path, &self.path));
         let push = Action::Push {
             from: Base::Image.at(&self.target),
             to: store.at(&self.source()),
             overwrite: !self.only_missing,
             except: nested.map(Self::source).collect(),
+            identity: identity.filter(|_| store == Base::Data).map(Vec::from),
         };
         Step::new(format!("update {}", self.path), "the image's files are pushed on every boot", vec![push])
             .or_warn()

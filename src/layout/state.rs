@@ -158,6 +158,19 @@ impl<'a> State<'a> {
         }
     }
 
+    /// What no other image has. Two reproducible builds may differ in nothing but a file's contents, and
+    /// a /usr of its own can change without the root.
+    fn sure_identity(&self) -> Option<&'a [u8]> {
+        let Mounted { root, has_usr, .. } = *self.mounted;
+        let by_superblock =
+            || Some(&root.volume.superblock().ok()?.filter(|it| it.is_unique)?.fingerprint[..]);
+        root.verified
+            .as_ref()
+            .map(|verified| verified.root_hash())
+            .or_else(by_superblock)
+            .filter(|_| !has_usr)
+    }
+
     fn image_id(&self) -> String {
         let Mounted { root, image, .. } = self.mounted;
         let identity =
@@ -229,7 +242,7 @@ impl<'a> State<'a> {
         for shared in &paths {
             let count = self.mounts.len();
             self.keep(&shared.path, &shared.source(), &format!("{} shares it", shared.origin));
-            let push = shared.push(self.mounted.store, &paths);
+            let push = shared.push(self.mounted.store, &paths, self.sure_identity());
             if let Some(kept) = self.mounts.get_mut(count) {
                 kept.steps.push(push);
             }

@@ -192,6 +192,8 @@ pub enum Action {
         to: Place,
         overwrite: bool,
         except: Vec<String>,
+        /// Of the image, where any other image is sure to have another.
+        identity: Option<Vec<u8>>,
     },
     MachineId {
         at: Place,

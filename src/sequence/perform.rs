@@ -35,7 +35,7 @@ impl Sequence<'_> {
     fn attempt(&mut self, step: &Step) -> Result<()> {
         // Volumes share parents, so many plans ask for the same devices.
         let mut pending = step.clone();
-        pending.actions.retain(|action| !self.activated.contains(action));
+        pending.actions.retain(|action| !self.is_activated(action));
         if pending.actions.is_empty() && step.recovery != Recovery::Fail {
             return Ok(());
         }
@@ -47,8 +47,20 @@ impl Sequence<'_> {
         outcome
     }
 
+    fn is_activated(&self, action: &Action) -> bool {
+        // Comparing actions of any kind would add 5 KiB to the init.
+        self.activated.iter().any(|done| match (done, action) {
+            (Action::Map(one), Action::Map(other)) => one == other,
+            (
+                Action::Partition { device, entry, .. },
+                Action::Partition { device: other, entry: its, .. },
+            ) => device == other && entry == its,
+            _ => false,
+        })
+    }
+
     fn perform_action(&mut self, action: Action) -> Result<()> {
-        if self.activated.contains(&action) {
+        if self.is_activated(&action) {
             return Ok(());
         }
         log::debug!("  {action}");

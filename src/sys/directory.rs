@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, Stat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 
 const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
@@ -43,6 +43,14 @@ impl Directory {
     pub fn create(&self, name: &CStr) -> io::Result<File> {
         self.open_entry(name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, Mode::RUSR | Mode::WUSR)
             .map(File::from)
+    }
+
+    /// A regular file to read and write, which is made if need be.
+    pub fn update(&self, name: &CStr) -> io::Result<File> {
+        let file =
+            self.open_entry(name, OFlags::RDWR | OFlags::CREATE | OFlags::NONBLOCK, Mode::RUSR | Mode::WUSR)?;
+        let is_regular = FileType::from_raw_mode(rustix::fs::fstat(&file)?.st_mode) == FileType::RegularFile;
+        if is_regular { Ok(file.into()) } else { Err(Errno::INVAL.into()) }
     }
 
     fn open_entry(&self, name: &CStr, flags: OFlags, mode: Mode) -> io::Result<OwnedFd> {

@@ -20,6 +20,8 @@ pub mod mmc;
 pub mod mount;
 pub mod power;
 pub mod process;
+#[cfg(feature = "ctl")]
+pub mod trace;
 #[cfg(feature = "ubi")]
 pub mod ubi;
 pub mod uevent;

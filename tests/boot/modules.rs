@@ -1,6 +1,8 @@
 //! Loading what the boot needs, and no more.
 
-use rig::{Ab, Boot, Guest, Image, Kernel, Tree};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use rig::{Ab, Boot, Guest, Image, Initramfs, Kernel, Text, Tree};
 
 use crate::luks::{boot_from, encrypted_root};
 
@@ -72,4 +74,32 @@ fn modules_for_another_release_name_both() {
         .unforeseen()
         .fails()
         .says(&format!("modules for {packed}, but the kernel is {running}"));
+}
+
+#[test]
+fn an_initramfs_for_one_disk_has_just_what_its_boots_use() {
+    let system = Tree::probe().squashfs().padded(4);
+    let cmdline = format!("slotinit.slot=a roothash={}", system.append_verity(""));
+    let data = Image::data().luks("--cipher aes-cbc-essiv:sha256 --key-size 256");
+    let disk = Ab::of_image(system).with_data(data).disk();
+    let build = |crypttab: &str| {
+        let files = Tree::empty().file("/etc/key", Image::KEY).file("/etc/crypttab", crypttab);
+        let mut initramfs = Initramfs {
+            modules: vec!["virtio_pci,virtio_blk".into()],
+            files: Some(files),
+            ..Default::default()
+        };
+        initramfs.arguments = vec!["--for".into(), disk.path().into(), "--cmdline".into(), (&cmdline).into()];
+        initramfs.build()
+    };
+    let initramfs = build("data PARTLABEL=persistent /etc/key");
+    let packed = Text(initramfs.run("cpio -t --quiet <$IMAGE"));
+    packed.says("/squashfs.ko").says("/essiv.ko").lacks("/erofs.ko").lacks("/xts.ko").lacks("/overlay.ko");
+    let guest = Boot::new(&disk, &cmdline).initramfs(&initramfs.path()).boots();
+    assert_eq!(guest.is_healthy_in("a").mount("/var").source, "/dev/mapper/data");
+
+    let refusal =
+        |crypttab| *catch_unwind(AssertUnwindSafe(|| build(crypttab))).err().unwrap().downcast().unwrap();
+    Text(refusal("data PARTLABEL=persistent none")).says("pass its key with --key-file");
+    Text(refusal("")).says("it is degraded");
 }

@@ -113,3 +113,44 @@ fn a_push_restores_owners_modes_and_xattrs_but_leaves_labels_and_sync_missing_al
     assert_eq!(describe(&pushed, "/shared/srv/missing"), describe(&data, "/shared/srv/missing"));
     assert!(pushed.run("debugfs -R 'ea_list /shared/srv/always/key' $IMAGE").contains("security.selinux"));
 }
+
+#[test]
+fn a_steady_boot_reads_no_shared_file_and_still_notices_a_change() {
+    let root = Tree::probe()
+        .file(&format!("{DECLARED}/app.conf"), "Version=1\nPath=/srv\n")
+        .file("/srv/small", "image")
+        .with("head -c 64M /dev/urandom >srv/large");
+    let data = Tree::empty().ext4("PERSISTENT", 100);
+    let disk = Image::gpt(&[("system_a", &root.erofs()), ("persistent", &data)]);
+    let boot = || Boot::new(&disk, "slotinit.slot=a").boots();
+    // Mebibytes read, the probe and its shell included.
+    let read = |guest: &Guest| {
+        guest.run("awk '{ print int($3 / 2048) }' /sys/block/vda/stat").parse::<u32>().unwrap()
+    };
+    boot().power_off();
+
+    let guest = boot();
+    assert!(read(&guest) < 8, "{}", read(&guest));
+    guest.run("cd /srv; touch -r small /run/time; printf other 1<>small; touch -r /run/time small");
+    guest.power_off();
+
+    let guest = boot();
+    assert!(read(&guest) < 8, "{}", read(&guest));
+    assert_eq!(guest.run("cat /srv/small /persistent/slotinit/replaced/srv/small"), "imageother");
+}
+
+#[test]
+fn two_reproducible_images_with_one_superblock_are_still_told_apart() {
+    let image = |contents| {
+        let root = Tree::probe().file(&format!("{DECLARED}/app.conf"), "Version=1\nPath=/srv\n");
+        // In a block of its own, which the superblock's checksum does not cover.
+        root.file("/srv/file", str::repeat(contents, 4096))
+            .image("mkfs.erofs --quiet -T 0 -U 3f0e1c52-8d5b-4c7e-9a11-6b2f0c4d7e90 $IMAGE .")
+    };
+    let (one, two) = (image("1"), image("2"));
+    one.run(&format!("cmp -n 4096 $IMAGE {:?}", two.path()));
+    let disk = Ab::of_image(one).disk();
+    Boot::new(&disk, "slotinit.slot=a").boots().power_off();
+    disk.flash(4, &two);
+    assert_eq!(Boot::new(&disk, "slotinit.slot=a").boots().run("head -c 2 /srv/file"), "22");
+}

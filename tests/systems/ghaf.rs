@@ -5,15 +5,23 @@ use rig::{Arch, Boot, Drive, Guest, Image, Initramfs, Kernel, Nvram, Tree, Write
 
 use crate::shuts_down_clean;
 
-const PACKAGES: [&str; 5] = ["lvm2", "systemd-boot", "systemd-ukify", "sbsigntool", "e2fsprogs"];
+const PACKAGES: [&str; 6] =
+    ["lvm2", "systemd-boot", "systemd-boot-efi", "systemd-ukify", "sbsigntool", "e2fsprogs"];
 const FSTAB: &str = "PARTLABEL=ESP /boot vfat umask=0077\n/dev/vdb /update erofs ro\n";
 
 fn debian(version: &str) -> Tree {
     Tree::debian_13_with(&PACKAGES)
         .with_modules(Kernel::PACKED, "vfat nls_cp437 nls_ascii")
         .file("/etc/fstab", FSTAB)
+        // Debian 13 may mount /run/lock while this unit is using it.
+        .file("/etc/systemd/system/lvm2-monitor.service.d/lock.conf", "[Unit]\nAfter=run-lock.mount\n")
         .file("/etc/version", version)
         .with("mkdir persist update")
+}
+
+/// For the second drive, with the slotctl that ships.
+fn updates() -> Tree {
+    Tree::empty().copy(&host::program("slotctl", Arch::X86_64), "/slotctl")
 }
 
 /// The manual's commands, in a root that has the tools. The payloads end up in /tmp/out.
@@ -70,7 +78,8 @@ fn debian_is_updated_blessed_and_rolled_back() {
         .with(&format!("mkdir EFI/Linux; cp {made:?}/out/1/*.efi EFI/Linux"))
         .vfat("ESP", 100);
     let disk = Image::gpt(&[("ESP", &esp), ("luks", &pool.with_free_extents((root.size() >> 20) + 30))]);
-    let updates = ghaf::updates().with(&format!("cp -r {made:?}/out/[23] .")).erofs();
+    disk.run("sgdisk -t 1:ef00 $IMAGE");
+    let updates = updates().with(&format!("cp -r {made:?}/out/[23] .")).erofs();
     disk.explained("--strict").says("Boots slot 1 (layout ghaf, verified)");
     let nvram = Nvram::blank();
     let runs = |nvram: &Nvram, version: &str| {
@@ -114,7 +123,7 @@ fn debian_is_updated_blessed_and_rolled_back() {
 /// Version 2.0 runs, beside 1.0. `finish` gets each machine that has booted after a cut in `command`.
 fn survives_cuts(cuts: usize, command: &str, finish: impl Fn(&Guest)) {
     let [one, two, three] = ["1.0", "2.0", "3.0"].map(Release::new);
-    let updates = three.add_to(two.add_to(ghaf::updates())).erofs();
+    let updates = three.add_to(two.add_to(updates())).erofs();
     let disk = Image::gpt(&[("ESP", &one.esp(&ghaf::initramfs())), ("luks", &one.pool())]);
     let boot = |drive: Drive| Boot::from_ovmf(drive).drive(&updates).boots();
     let guest = boot((&disk).into());

@@ -6,6 +6,7 @@ mod device_trees;
 mod ghaf;
 mod grub;
 mod mkosi;
+mod promises;
 mod tokens;
 mod u_boot;
 

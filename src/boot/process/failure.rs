@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::sync::OnceLock;
 
 use super::inherited::Inherited;
-use super::{shell, supervisor, watchdog};
+use super::{logging, shell, supervisor, watchdog};
 use crate::boot::root::stage;
 use crate::boot::volumes::mapper;
 use crate::error::Error;
@@ -25,6 +25,7 @@ pub fn catch_crashes() {
     std::panic::set_hook(Box::new(|panic| {
         fail(
             &error!(System, "slotinit {}", panic.to_string().replace('\n', " "))
+                .seen(format!("last step: {}", supervisor::step()))
                 .advice("this is a bug: please report it"),
             None,
         )
@@ -34,7 +35,7 @@ pub fn catch_crashes() {
 
 extern "C" fn crashed(_signal: c_int) {
     const LINE: &str = "slotinit: boot failed: slotinit crashed, or ran out of memory";
-    let _ = kmsg::write(3, LINE);
+    let _ = kmsg::write_error(LINE);
     console::print(LINE);
     console::print("\n");
     power::end(mode())
@@ -42,7 +43,7 @@ extern "C" fn crashed(_signal: c_int) {
 
 /// With `inherited`, leaving a debug shell starts the boot again.
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
-    error.log(log::Level::Error, "boot failed: ");
+    error.log(log::Level::Error, logging::BOOT_FAILED);
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
     supervisor::allow_ending();
     unmount();

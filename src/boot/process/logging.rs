@@ -9,6 +9,7 @@ use crate::error::plain_message;
 use crate::settings::Settings;
 use crate::sys::{clock, console, kmsg};
 
+pub const BOOT_FAILED: &str = "boot failed: ";
 const FILE: &str = "/run/slotinit/log";
 
 /// Each ends with a NUL. It is a file, since the device server warns too.
@@ -42,15 +43,10 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record) {
-        // `quiet` lets only errors through. Debug lines are asked for, so they show like any other.
-        let level = match record.level() {
-            Level::Error => 3,
-            Level::Warn => 4,
-            Level::Info => 5,
-            Level::Debug | Level::Trace => 6,
-        };
         let message = plain_message(record);
-        format!("slotinit: {message}").split('\n').for_each(|line| write_line(level, line));
+        // Tools and people look for this line as it is, and kernlog would put a name before it.
+        let is_bare = message.starts_with(BOOT_FAILED);
+        format!("slotinit: {message}").split('\n').for_each(|line| write_line(record.level(), is_bare, line));
         if record.level() == Level::Warn {
             append(WARNINGS, &(message + "\0"));
         }
@@ -59,9 +55,10 @@ impl Log for Logger {
     fn flush(&self) {}
 }
 
-fn write_line(level: u8, line: &str) {
-    let logged = records(line).try_for_each(|record| kmsg::write(level, record));
-    if level <= 3 && !(logged.is_ok() && kmsg::is_shown(level)) {
+fn write_line(level: Level, is_bare: bool, line: &str) {
+    let write = |record| if is_bare { kmsg::write_error(record) } else { kmsg::write(level, record) };
+    let logged = records(line).try_for_each(write);
+    if level == Level::Error && !(logged.is_ok() && kmsg::shows_errors()) {
         console::print(&format!("{line}\n"));
     }
     let now = clock::uptime();

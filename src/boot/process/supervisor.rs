@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
-use super::watchdog;
+use super::{logging, watchdog};
 use crate::sys::clock::{self, Deadline};
 use crate::sys::power::{self, RebootMode};
 use crate::sys::{self, console};
@@ -51,6 +51,11 @@ pub fn begin(step: &str) {
     }
 }
 
+/// The work in hand.
+pub fn step() -> String {
+    STEP_NAME.try_lock().map(|name| name.clone()).unwrap_or_default()
+}
+
 /// Says that the boot is getting on, and that its next sign of life may take `seconds`.
 pub fn allow(seconds: u32) {
     ALLOWED_UNTIL.store(now().saturating_add(seconds), Relaxed);
@@ -74,10 +79,10 @@ fn give_up(mode: RebootMode) -> ! {
     if IS_ENDING.load(Relaxed) {
         log::error!("a device holds up the shutdown; going on without it");
     } else {
-        let step = STEP_NAME.lock().map(|name| name.clone()).unwrap_or_default();
+        let step = step();
         error!(System, "cannot {step}: the kernel has not answered for {} minutes", GRACE / 60)
             .advice("the disk or its driver is stuck: check the hardware, and the kernel's messages")
-            .log(log::Level::Error, "boot failed: ");
+            .log(log::Level::Error, logging::BOOT_FAILED);
     }
     console::drain();
     if mode == RebootMode::RB_AUTOBOOT {

@@ -1,17 +1,18 @@
 //! The "new ASCII" cpio format, the only one that the kernel unpacks.
 
 use std::collections::HashMap;
+use std::io::{self, Write};
 use std::rc::Rc;
 
+use cpio::{NewcBuilder, NewcReader};
 use rustix::fs::FileType;
 
 use super::{Archive, Entry, MAX_SIZE, Unpacked, too_large};
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 
 const MAGIC: &str = "070701";
 /// The same, with a checksum that we do not need.
 const MAGIC_WITH_SUM: &str = "070702";
-const HEADER_SIZE: usize = 110;
 const TRAILER: &str = "TRAILER!!!";
 /// The kernel's PATH_MAX, which counts the NUL.
 const MAX_NAME_SIZE: usize = 4096;
@@ -31,23 +32,21 @@ pub fn write(archive: &Archive, mtime: u32) -> Result<Vec<u8>> {
         if bytes.len() + entry.data.len() > MAX_SIZE {
             return Err(too_large().about(&"the image"));
         }
-        write_entry(&mut bytes, inode, path.trim_start_matches('/'), entry, mtime);
+        write_entry(&mut bytes, inode, path.trim_start_matches('/'), entry, mtime).context(path)?;
     }
-    write_entry(&mut bytes, 0, TRAILER, &Entry::file(0, Vec::new()), 0);
+    cpio::newc::trailer(&mut bytes).context("cannot end the archive")?;
     bytes.resize(bytes.len().next_multiple_of(512), 0);
     Ok(bytes)
 }
 
-fn write_entry(bytes: &mut Vec<u8>, inode: u32, name: &str, entry: &Entry, mtime: u32) {
-    let mode = entry.kind.as_raw_mode() | entry.permissions;
-    let links = if entry.kind.is_dir() { 2 } else { 1 };
-    let (size, name_size, (major, minor)) = (entry.data.len() as u32, name.len() as u32 + 1, entry.device);
-    let fields = [inode, mode, 0, 0, links, mtime, size, 0, 0, major, minor, name_size, 0];
-    let fields = fields.map(|field| format!("{field:08X}")).concat();
-    for part in [format!("{MAGIC}{fields}{name}\0").as_bytes(), &entry.data] {
-        bytes.extend_from_slice(part);
-        bytes.resize(bytes.len().next_multiple_of(4), 0);
-    }
+fn write_entry(bytes: &mut Vec<u8>, inode: u32, name: &str, entry: &Entry, mtime: u32) -> io::Result<()> {
+    let (mode, (major, minor)) = (entry.kind.as_raw_mode() | entry.permissions, entry.device);
+    let header =
+        NewcBuilder::new(name).ino(inode).mode(mode).mtime(mtime).rdev_major(major).rdev_minor(minor);
+    let mut writer =
+        header.nlink(if entry.kind.is_dir() { 2 } else { 1 }).write(bytes, entry.data.len() as u32);
+    writer.write_all(&entry.data)?;
+    writer.finish().map(drop)
 }
 
 /// Unpacks one archive, up to its trailer, from the front of `bytes`.
@@ -100,33 +99,24 @@ struct Record {
 }
 
 fn record(bytes: &mut &[u8]) -> Result<Record> {
-    let header = take(bytes, HEADER_SIZE, 0)?;
-    let fields = header.get(MAGIC.len()..).filter(|_| starts(header)).and_then(|digits| {
-        let field = |digits| u32::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
-        digits.chunks(8).map(field).collect::<Option<Vec<u32>>>()
-    });
-    let Some(&[inode, mode, _, _, links, _, size, on_major, on_minor, major, minor, name_size, _]) =
-        fields.as_deref()
-    else {
-        return Err(damaged("has a header that is not newc"));
+    let unreadable = |cause: io::Error| match cause.kind() {
+        io::ErrorKind::UnexpectedEof => damaged("is cut short"),
+        _ => damaged("has a header that is not newc, or a name that is not UTF-8"),
     };
-    let (kind, size, name_size) = (FileType::from_raw_mode(mode), size as usize, name_size as usize);
-    if name_size > MAX_NAME_SIZE || (kind.is_symlink() && size > MAX_NAME_SIZE) {
+    let header = NewcReader::new(&mut *bytes).map_err(unreadable)?.entry().clone();
+    let (kind, size) = (FileType::from_raw_mode(header.mode()), header.file_size() as usize);
+    if header.name().len() >= MAX_NAME_SIZE || (kind.is_symlink() && size > MAX_NAME_SIZE) {
         return Err(damaged("has a path longer than the kernel allows"));
     }
-    let name = take(bytes, name_size, (HEADER_SIZE + name_size).wrapping_neg() % 4)?;
-    let data = take(bytes, size, size.wrapping_neg() % 4)?;
+    let data = bytes.split_off(..size).ok_or_else(|| damaged("is cut short"))?;
+    *bytes = bytes.get(size.wrapping_neg() % 4..).unwrap_or_default();
+    let device = (header.rdev_major(), header.rdev_minor());
     Ok(Record {
-        name: String::from_utf8_lossy(name).trim_end_matches('\0').into(),
-        entry: Entry { device: (major, minor), ..Entry::new(kind, mode & 0o7777, data.into()) },
-        shared_inode: (kind.is_file() && links > 1).then_some([on_major, on_minor, inode]),
+        name: header.name().into(),
+        entry: Entry { device, ..Entry::new(kind, header.mode() & 0o7777, data.into()) },
+        shared_inode: (kind.is_file() && header.nlink() > 1)
+            .then(|| [header.dev_major(), header.dev_minor(), header.ino()]),
     })
-}
-
-fn take<'a>(bytes: &mut &'a [u8], length: usize, padding: usize) -> Result<&'a [u8]> {
-    let taken = bytes.split_off(..length).ok_or_else(|| damaged("is cut short"))?;
-    *bytes = bytes.get(padding..).unwrap_or_default();
-    Ok(taken)
 }
 
 fn damaged(how: &str) -> Error {

@@ -1,11 +1,18 @@
 //! A volume group of this machine, through the real `lvm`.
 
+use std::fs::File;
+use std::io::{Read, Seek};
 use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
 
+use rustix::fs::{Access, MemfdFlags};
+use rustix::io::Errno;
 use serde_json::Value;
 
+use super::output;
 use super::tool::Tool;
-use crate::error::Result;
+use crate::error::{Context, Result};
+use crate::sys::trace;
 
 const LVM: Tool = Tool { program: "lvm", package: "lvm2" };
 
@@ -17,11 +24,66 @@ pub struct Group {
     pub volumes: Vec<(String, u64)>,
 }
 
-/// `verb` is lvm's command.
-pub fn run(verb: &str, arguments: &[&str]) -> Result<Vec<u8>> {
+fn command(verb: &str, arguments: &[&str]) -> (Command, String) {
     let mut command = LVM.command();
-    command.arg(verb).args(arguments).env("LC_ALL", "C").env("LVM_SUPPRESS_FD_WARNINGS", "1");
-    LVM.run(&mut command, &format!("run {verb} {}", arguments.last().unwrap_or(&"")))
+    command
+        .arg(verb)
+        .args(arguments)
+        .env("LC_ALL", "C")
+        .env("LVM_SUPPRESS_FD_WARNINGS", "1")
+        .stdin(Stdio::null());
+    (command, format!("run {verb} {}", arguments.last().unwrap_or(&"")))
+}
+
+/// `verb` is a command of lvm's that leaves the group's metadata alone.
+pub fn run(verb: &str, arguments: &[&str]) -> Result<Vec<u8>> {
+    let (mut command, doing) = command(verb, arguments);
+    LVM.run(&mut command, &doing)
+}
+
+/// Changes a group's metadata.
+///
+/// lvm writes the new text and then the header that points to it, and never flushes the disk's cache. A power
+/// cut that keeps only the header leaves a group that nothing can read, so we flush between its writes.
+pub struct Changer {
+    physical_volumes: Vec<File>,
+}
+
+impl Changer {
+    pub fn of(group: &str) -> Result<Self> {
+        let names = run("vgs", &["--noheadings", "--options=pv_name", group])?;
+        let open =
+            |name| File::open(name).context(format_args!("cannot open {name}, which is a part of {group}"));
+        Ok(Self {
+            physical_volumes: String::from_utf8_lossy(&names)
+                .split_whitespace()
+                .map(open)
+                .collect::<Result<_>>()?,
+        })
+    }
+
+    pub fn run(&self, verb: &str, arguments: &[&str]) -> Result<()> {
+        let (mut command, doing) = command(verb, arguments);
+        // On a read-only root lvm would fail, without a word, to keep its copy of the metadata.
+        if rustix::fs::access("/etc/lvm", Access::WRITE_OK) == Err(Errno::ROFS) {
+            command.arg("--autobackup=n");
+        }
+        let mut flush = || self.physical_volumes.iter().try_for_each(File::sync_all);
+        let mut run = || {
+            let mut said = File::from(rustix::fs::memfd_create("lvm", MemfdFlags::CLOEXEC)?);
+            let ending = trace::run(command.stdout(Stdio::null()).stderr(said.try_clone()?), &mut flush)?;
+            flush()?;
+            if !ending.was_held {
+                output::warn(format_args!(
+                    "this kernel forbids ptrace, so {verb} was not safe against a power cut"
+                ));
+            }
+            let mut stderr = Vec::new();
+            said.rewind().and_then(|()| said.read_to_end(&mut stderr))?;
+            Ok(Output { status: ending.status, stdout: Vec::new(), stderr })
+        };
+        LVM.judge(run(), &doing).map(drop)
+    }
 }
 
 pub fn read(group: &str) -> Result<Group> {

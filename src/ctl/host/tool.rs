@@ -1,8 +1,8 @@
 //! Running another project's program, whose failure must read as one of ours.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 
 use crate::error::{Context, Result};
 
@@ -24,8 +24,13 @@ impl Tool {
 
     /// Its stdout. Stdin stays ours, for a passphrase or a PIN.
     pub fn run(&self, command: &mut Command, doing: &str) -> Result<Vec<u8>> {
+        self.judge(command.stdin(Stdio::inherit()).output(), doing)
+    }
+
+    /// The same for a run that the caller has made.
+    pub fn judge(&self, run: io::Result<Output>, doing: &str) -> Result<Vec<u8>> {
         let Self { program, package } = self;
-        let done = match command.stdin(Stdio::inherit()).output() {
+        let done = match run {
             Err(cause) if cause.kind() == ErrorKind::NotFound => {
                 return Err(error!(Missing, "cannot {doing}: there is no {program}")
                     .advice(format!("install it; Debian's package is {package}")));

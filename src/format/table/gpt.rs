@@ -1,4 +1,10 @@
-//! The GPT, from whichever copy of it is whole.
+//! The GPT, from whichever copy of it is whole. The `gpt` crate parses a copy; ours are the limits on what it
+//! is given, the choice between the copies, and growth.
+
+use std::io::Cursor;
+
+use gpt::disk::LogicalBlockSize;
+use gpt::header::Header;
 
 use super::mbr;
 use super::partition::{Growth, Partition, Patch, wrong_sector_size};
@@ -25,29 +31,20 @@ pub struct Gpt {
     pub damage: Option<&'static str>,
 }
 
-#[derive(Clone, Copy)]
-struct Header {
-    own_lba: u64,
-    other_lba: u64,
-    entries_lba: u64,
-    entry_count: u32,
-    entries_checksum: u32,
-}
-
 pub fn read(
     disk: &Reader,
     sector_size: u64,
     guard: Option<mbr::Sector>,
 ) -> Result<Option<(Vec<Partition>, Gpt)>> {
-    let table = |header: Header, primary_entries, damage| {
-        let partitions = read_partitions(disk, sector_size, &header)?;
-        Some((partitions, Gpt { sector_size, header, primary_entries, damage }))
+    let table = |header: &Header, primary_entries, damage| {
+        let partitions = read_partitions(disk, sector_size, header)?;
+        Some((partitions, Gpt { sector_size, header: header.clone(), primary_entries, damage }))
     };
     let primary = read_header(disk, sector_size, 1);
-    let primary_entries = primary.as_ref().map(|header| header.entries_lba);
+    let primary_entries = primary.as_ref().map(|header| header.part_start);
     let (damage, backups) = match primary {
-        Some(header) => match table(header, primary_entries, None) {
-            None => ("entry array", [Some(header.other_lba), None]),
+        Some(header) => match table(&header, primary_entries, None) {
+            None => ("entry array", [Some(header.backup_lba), None]),
             intact => return Ok(intact),
         },
         None => {
@@ -67,7 +64,7 @@ pub fn read(
             ("header", [guarded_end, guard_is_vague.then_some(last)])
         }
     };
-    let backup = |lba| table(read_header(disk, sector_size, lba)?, primary_entries, Some(damage));
+    let backup = |lba| table(&read_header(disk, sector_size, lba)?, primary_entries, Some(damage));
     backups.into_iter().flatten().find_map(backup).map(Some).ok_or_else(|| {
         error!(Invalid, "the primary GPT {damage} is damaged, and so is the backup")
             .advice("write the disk again")
@@ -77,20 +74,19 @@ pub fn read(
 /// A read error counts as damage: a bad sector is what the other copy is for.
 fn read_header(disk: &Reader, sector_size: u64, lba: u64) -> Option<Header> {
     let mut bytes = header_bytes(disk, sector_size, lba).ok()?;
-    let checksum = bytes.le32(16);
+    if bytes.len() < LEAST_HEADER_SIZE {
+        return None;
+    }
+    // The crate's checksum covers the usual fields alone. Swapping ours for it keeps any mismatch.
+    let stated = bytes.le32(16);
     put(&mut bytes, 16, &[0; 4]);
-    let header = Header {
-        own_lba: bytes.le64(24),
-        other_lba: bytes.le64(32),
-        entries_lba: bytes.le64(72),
-        entry_count: bytes.le32(80),
-        entries_checksum: bytes.le32(88),
-    };
-    let is_whole = bytes.len() >= LEAST_HEADER_SIZE
-        && bytes.starts_with(SIGNATURE)
-        && CRC32.checksum(&bytes) == checksum;
-    let is_sane = header.own_lba == lba && bytes.le32(84) == ENTRY_SIZE && header.entry_count <= MAX_ENTRIES;
-    (is_whole && is_sane).then_some(header)
+    let checksum = stated ^ CRC32.checksum(&bytes) ^ CRC32.checksum(bytes.get(..LEAST_HEADER_SIZE)?);
+    put(&mut bytes, 16, &checksum.to_le_bytes());
+    // It reads only a header that is in the second sector.
+    let mut start = Cursor::new([&[0; 512], &bytes[..]].concat());
+    let header = gpt::header::read_header_from_arbitrary_device(&mut start, LogicalBlockSize::Lb512).ok()?;
+    (header.current_lba == lba && header.part_size == ENTRY_SIZE && header.num_parts <= MAX_ENTRIES)
+        .then_some(header)
 }
 
 /// None of them where the size that it states is past its sector.
@@ -100,37 +96,28 @@ fn header_bytes(disk: &Reader, sector_size: u64, lba: u64) -> Result<Vec<u8>> {
 }
 
 fn read_entries(disk: &Reader, sector_size: u64, header: &Header) -> Result<Vec<u8>> {
-    disk.bytes(header.entries_lba.saturating_mul(sector_size), (header.entry_count * ENTRY_SIZE) as usize)
+    disk.bytes(header.part_start.saturating_mul(sector_size), (header.num_parts * ENTRY_SIZE) as usize)
 }
 
 fn read_partitions(disk: &Reader, sector_size: u64, header: &Header) -> Option<Vec<Partition>> {
-    let entries = read_entries(disk, sector_size, header).ok()?;
-    let numbered = (1..).zip(entries.chunks(ENTRY_SIZE as usize));
-    (CRC32.checksum(&entries) == header.entries_checksum)
-        .then(|| numbered.filter_map(|(number, entry)| partition(number, entry, sector_size)).collect())
+    let mut entries = Cursor::new(read_entries(disk, sector_size, header).ok()?);
+    let header = Header { part_start: 0, ..header.clone() };
+    let found = gpt::partition::file_read_partitions(&mut entries, &header, LogicalBlockSize::Lb512).ok()?;
+    Some(found.into_iter().filter_map(|(number, entry)| partition(number, entry, sector_size)).collect())
 }
 
 /// `None` for an entry that is unused, or that no disk could hold.
-fn partition(number: u32, entry: &[u8], sector_size: u64) -> Option<Partition> {
-    let start = entry.le64(32).checked_mul(sector_size)?;
-    let end = entry.le64(40).checked_add(1)?.checked_mul(sector_size)?;
-    if entry.array(0) == [0; 16] || start >= end || end >= 1 << 62 {
-        return None;
-    }
-    // A GUID's first three fields are little-endian.
-    let guid = |at: usize| {
-        [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15].map(|index| entry.byte(at + index))
-    };
-    let units = (0..36).map(|index| entry.le16(56 + 2 * index)).take_while(|&unit| unit != 0);
-    let label = char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
-    Some(Partition {
+fn partition(number: u32, entry: gpt::partition::Partition, sector_size: u64) -> Option<Partition> {
+    let start = entry.first_lba.checked_mul(sector_size)?;
+    let end = entry.last_lba.checked_add(1)?.checked_mul(sector_size)?;
+    (!entry.part_type_guid.guid.is_nil() && start < end && end < 1 << 62).then(|| Partition {
         number,
         start,
         size: end - start,
-        uuid: hex::uuid(&guid(16)),
-        label,
-        kind: guid(0),
-        attributes: entry.le64(48),
+        uuid: hex::uuid(entry.part_guid.as_bytes()),
+        label: entry.name,
+        kind: entry.part_type_guid.guid.into_bytes(),
+        attributes: entry.flags,
     })
 }
 
@@ -151,7 +138,7 @@ impl Gpt {
         let size = size_up_to(backup_entries * sector_size);
         let guard = mbr::Sector::read(disk, 0)?;
         let guard_fits = guard.as_ref().is_none_or(|guard| guard.protecting(last) == guard.bytes);
-        if size == partition.size && self.damage.is_none() && self.header.other_lba == last && guard_fits {
+        if size == partition.size && self.damage.is_none() && self.header.backup_lba == last && guard_fits {
             return Ok(Growth { patches: Vec::new(), size });
         }
         // Boot loaders live in the gap before the first partition, so we never guess at its use.
@@ -165,7 +152,7 @@ impl Gpt {
 
         let last_lba = (partition.start + size) / sector_size - 1;
         put(&mut entries, ((partition.number - 1) * ENTRY_SIZE + 40) as usize, &last_lba.to_le_bytes());
-        let template = header_bytes(disk, sector_size, self.header.own_lba)?;
+        let template = header_bytes(disk, sector_size, self.header.current_lba)?;
         let header = |own: u64, other: u64, entries_lba: u64| {
             let mut sector = template.clone();
             for (offset, value) in [(24, own), (32, other), (48, backup_entries - 1), (72, entries_lba)] {

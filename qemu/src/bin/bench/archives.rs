@@ -26,6 +26,14 @@ pub fn ours(modules: &str, files: Option<Tree>) -> Image {
     Initramfs { kernel: KERNEL, init: None, modules, files, arguments }.build()
 }
 
+/// With the driver of the disk's controller, and what this boot of it uses.
+pub fn ours_for(disk: &Image, cmdline: &str) -> Image {
+    let mut arguments = Vec::from_iter(["--compress", "zstd", "--cmdline", cmdline, "--for"].map(Into::into));
+    arguments.push(disk.path().into());
+    Initramfs { kernel: KERNEL, init: None, modules: vec!["virtio_blk".into()], files: None, arguments }
+        .build()
+}
+
 /// `modules` are the names of files, in the order of loading.
 pub fn floor(modules: &str, files: Tree) -> Image {
     let directory = KERNEL.modules();

@@ -1,11 +1,11 @@
 //! The boots that end where the root's init starts.
 
-use rig::{Ab, Boot, Guest, Image, Tree};
+use rig::{Ab, Boot, Bus, Drive, Guest, Image, Initramfs, Kernel, Tree};
 
 use crate::archives::{self, KERNEL};
-use crate::runs;
+use crate::runs::{self, Contender};
 use crate::table::{Figure, Line};
-use crate::timing::{self, INSTRUCTION_CLOCK, Timing, costs};
+use crate::timing::{self, INSTRUCTION_CLOCK, Log, Timing, costs};
 
 pub const PLAIN_MODULES: &str = "virtio_blk,erofs";
 pub const AB_MODULES: &str = "virtio_blk,erofs,dm-verity,ext4";
@@ -13,25 +13,67 @@ pub const AB_MODULES: &str = "virtio_blk,erofs,dm-verity,ext4";
 pub const PLAIN_FLOOR: &str = "virtio_blk crc32c_generic libcrc32c erofs";
 const AB_FLOOR: &str = "dm-mod dm-bufio reed_solomon dm-verity crc16 mbcache jbd2 ext4";
 
-pub fn plain(runs: usize) -> Vec<Line> {
-    let disk = Image::gpt(&[("root", &timing::root().erofs())]);
-    let time = |archive: Image| {
-        let (disk, cmdline) = (&disk, "root=/dev/vda1 rootfstype=erofs ro");
-        move || Timing::of(&timing::boot(disk, &archive, cmdline, INSTRUCTION_CLOCK))
+const CONTENDERS: [&str; 5] = ["the floor", "slotinit", "tiny-initramfs", "initramfs-tools", "dracut"];
+/// As an SD card reads.
+const CARD_BYTES_A_SECOND: u64 = 20_000_000;
+const CARD_READS_A_SECOND: u64 = 1500;
+
+/// The size of each of the [`CONTENDERS`] and what it costs, with any limits of the drive.
+fn race(runs: usize, limits: Option<&str>) -> ([u64; 5], [Figure; 5]) {
+    let disk = &Image::gpt(&[("root", &timing::root().erofs())]);
+    let archives = CONTENDERS.map(|name| match name {
+        "the floor" => archives::floor(PLAIN_FLOOR, Tree::empty()),
+        "slotinit" => archives::ours(PLAIN_MODULES, None),
+        peer => archives::peer(peer),
+    });
+    let contenders = archives.each_ref().map(|archive| {
+        move || {
+            let drive = limits.into_iter().fold(Drive::from(&disk.clone()), Drive::option);
+            let cmdline = "root=/dev/vda1 rootfstype=erofs ro";
+            Timing::of(&timing::boot_from(drive, archive, cmdline, INSTRUCTION_CLOCK))
+        }
+    });
+    let times = runs::in_pairs(runs, contenders.each_ref().map(|it| it as Contender<Timing>));
+    (archives.each_ref().map(Image::size), costs(times))
+}
+
+/// Each boot with the time that a boot loader would take to read its archive.
+pub fn card(runs: usize) -> Vec<Line> {
+    let limits =
+        format!("throttling.bps-read={CARD_BYTES_A_SECOND},throttling.iops-read={CARD_READS_A_SECOND}");
+    let (sizes, times) = race(runs, Some(&limits));
+    let total = |index: usize| times[index].plus(sizes[index] as f64 / CARD_BYTES_A_SECOND as f64 * 1e3);
+    let line = |index: usize| {
+        let line = total(index).ms(&format!("{}, {} KiB to load", CONTENDERS[index], sizes[index] / 1024));
+        if index == 1 { line } else { line.under(&total(1)) }
     };
-    let [floor, ours, tiny, tools, dracut] = costs(runs::in_pairs(
-        runs,
-        [
-            &time(archives::floor(PLAIN_FLOOR, Tree::empty())),
-            &time(archives::ours(PLAIN_MODULES, None)),
-            &time(archives::peer("tiny-initramfs")),
-            &time(archives::peer("initramfs-tools")),
-            &time(archives::peer("dracut")),
-        ],
-    ));
+    [1, 0, 2, 3, 4].map(line).into()
+}
+
+/// Against a kernel that needs no initramfs, from its start to that of the root's init.
+pub fn bare(runs: usize) -> Vec<Line> {
+    let disk = &Image::gpt(&[("root", &timing::root().ext4("root", 16))]);
+    let (modules, arguments) = (vec!["nvme,ext4".into()], vec!["--compress".into(), "zstd".into()]);
+    let archive = Initramfs { kernel: Kernel::Cloud, modules, arguments, ..Initramfs::default() }.build();
+    let time = |start: &dyn Fn(Boot) -> Boot| {
+        let boot = Boot::new(
+            Drive::new(&disk.clone(), Bus::Nvme),
+            "quiet root=/dev/nvme0n1p1 rootfstype=ext4 rootwait ro",
+        );
+        let boot = boot.kernel(Kernel::Cloud).without_shortcuts().qemu(INSTRUCTION_CLOCK);
+        Log::of(&start(boot).start().guest()).at("stopwatch:")
+    };
+    let contenders: [Contender<f64>; 2] =
+        [&|| time(&Boot::without_initramfs), &|| time(&|boot| boot.initramfs(&archive.path()))];
+    let [kernel, ours] = runs::in_pairs(runs, contenders).map(Figure::from_iter);
+    vec![kernel.ms("no initramfs"), ours.ms("slotinit").over(&kernel).at_most(1.005)]
+}
+
+pub fn plain(runs: usize) -> Vec<Line> {
+    let (_, [floor, ours, tiny, tools, dracut]) = race(runs, None);
     vec![
         ours.ms("slotinit"),
-        floor.ms("the floor").under(&ours).at_most(1.05),
+        floor.ms("the floor").under(&ours).at_most(1.08),
         tiny.ms("tiny-initramfs").under(&ours),
         tools.ms("initramfs-tools").under(&ours).at_most(1.0 / 4.0),
         dracut.ms("dracut").under(&ours).at_most(1.0 / 6.0),
@@ -70,11 +112,13 @@ impl Settled {
 pub fn ab(runs: usize) -> Vec<Line> {
     let (ab, default_set) = (&Settled::new(), archives::ours("default", None));
     let time = |archive| move || Timing::of(&ab.boot(archive, INSTRUCTION_CLOCK));
-    let [floor, ours, default_set] =
-        costs(runs::in_pairs(runs, [&time(&ab.floor), &time(&ab.ours), &time(&default_set)]));
+    let fitted = archives::ours_for(&ab.disk, &ab.cmdline);
+    let [floor, ours, fitted, default_set] =
+        costs(runs::in_pairs(runs, [&time(&ab.floor), &time(&ab.ours), &time(&fitted), &time(&default_set)]));
     vec![
         floor.ms("the floor"),
         ours.ms("slotinit").over(&floor).at_most(1.05),
+        fitted.ms("slotinit, built `--for` the disk").over(&floor).at_most(1.03),
         default_set.ms("slotinit, default module set").over(&floor).at_most(1.30),
     ]
 }

@@ -16,8 +16,10 @@ use table::Line;
 /// A row's name, and what measures it in so many runs.
 type Row = (&'static str, fn(usize) -> Vec<Line>);
 
-const ROWS: [Row; 15] = [
+const ROWS: [Row; 18] = [
     ("plain", boots::plain),
+    ("bare", boots::bare),
+    ("card", boots::card),
     ("ab", boots::ab),
     ("smp", boots::smp),
     ("luks", luks::row),
@@ -25,6 +27,7 @@ const ROWS: [Row; 15] = [
     ("memory", boots::memory),
     ("disks", scale::disks),
     ("files", scale::files),
+    ("steady", scale::steady),
     ("argon2", tools::argon2),
     ("seal", tools::seal),
     ("install", install::row),

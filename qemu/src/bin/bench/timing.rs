@@ -1,6 +1,6 @@
 //! Booting, and reading from the kernel's log what the initramfs has cost.
 
-use rig::{Arch, Boot, Guest, Image, Tree, host};
+use rig::{Arch, Boot, Drive, Guest, Image, Text, Tree, host};
 
 use crate::archives::{KERNEL, program};
 use crate::table::Figure;
@@ -25,30 +25,52 @@ pub fn root() -> Tree {
         .copy(&host::program("probe", Arch::X86_64), "/sbin/probe")
         .copy(&program("stopwatch"), "/sbin/init")
         .file("/etc/os-release", "ID=bench\n")
+        .with("mknod dev/kmsg c 1 11")
 }
 
 /// Boots a copy of `disk`. The kernel unpacks the archive in one go, so that its log times that too.
 pub fn boot(disk: &Image, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
-    let boot = Boot::new(&disk.clone(), format!("quiet initramfs_async=0 {cmdline}")).without_shortcuts();
+    boot_from(Drive::from(&disk.clone()), archive, cmdline, qemu)
+}
+
+pub fn boot_from(drive: Drive, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
+    let boot = Boot::new(drive, format!("quiet initramfs_async=0 {cmdline}")).without_shortcuts();
     let guest =
         boot.kernel(KERNEL).initramfs(&archive.path()).qemu(qemu.iter().map(AsRef::as_ref)).start().guest();
     assert!(guest.status.is_null() || guest.degraded().is_empty(), "{}", guest.log);
     guest
 }
 
-impl Timing {
+/// The kernel's log.
+pub struct Log(Text);
+
+impl Log {
     pub fn of(guest: &Guest) -> Self {
         let log = guest.run("dmesg");
         if std::env::var_os("BENCH_LOGS").is_some() {
             eprintln!("{log}\n{}", guest.status);
         }
-        let line =
-            |text| log.lines().find(|line| line.contains(text)).unwrap_or_else(|| panic!("no `{text}`"));
-        let at = |text| 1e3 * line(text)[1..].split(']').next().unwrap().trim().parse::<f64>().unwrap();
+        Self(log)
+    }
+
+    fn line(&self, text: &str) -> &str {
+        self.0.lines().find(|line| line.contains(text)).unwrap_or_else(|| panic!("no `{text}`"))
+    }
+
+    /// Milliseconds from the kernel's start to the first line with this text.
+    pub fn at(&self, text: &str) -> f64 {
+        1e3 * self.line(text)[1..].split(']').next().unwrap().trim().parse::<f64>().unwrap()
+    }
+}
+
+impl Timing {
+    pub fn of(guest: &Guest) -> Self {
+        let log = Log::of(guest);
+        let at = |text| log.at(text);
         Self {
             unpacking: at("Freeing initrd memory") - at("Trying to unpack rootfs"),
             running: at("stopwatch:") - at("Run /init"),
-            peak_kib: line("stopwatch:").rsplit(' ').next().unwrap().parse().unwrap(),
+            peak_kib: log.line("stopwatch:").rsplit(' ').next().unwrap().parse().unwrap(),
             mounts: guest.tree().iter().map(|mount| mount.split(' ').next().unwrap().into()).collect(),
         }
     }

@@ -1,4 +1,4 @@
-//! Debian under dm-verity, on an A/B disk that lasts from one run to the next.
+//! Debian 13 under dm-verity, on an A/B disk that lasts from one run to the next.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,8 @@ use rig::{Ab, Arch, Boot, Bus, Drive, Initramfs, Kernel, Tree, host};
 
 use crate::say;
 
-const TOUR: [&str; 4] = [
+const TOUR: [&str; 5] = [
+    "grep PRETTY_NAME /etc/os-release",
     "grep booting /run/slotinit/log",
     "findmnt --real --notruncate -o TARGET,SOURCE,FSTYPE,VFS-OPTIONS",
     "journalctl --list-boots",
@@ -51,7 +52,7 @@ fn disk() -> (PathBuf, String) {
             .iter()
             .any(|name| time(&hash_file) < time(&host::program(name, Arch::X86_64)))
     {
-        let root = Tree::stock_debian(Arch::X86_64, &[])
+        let root = Tree::stock_debian_13(&["login"])
             .file("/etc/systemd/system/serial-getty@.service.d/root.conf", LOGIN_AS_ROOT)
             .with_modules(Kernel::Recent, "vfat nls_cp437 nls_ascii")
             .with("mkdir -p boot/firmware bootfs; rm etc/systemd/system/*.wants/probe.service");

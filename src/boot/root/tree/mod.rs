@@ -4,6 +4,7 @@
 mod attributes;
 mod copy;
 mod entry;
+mod ledger;
 mod push;
 mod remove;
 #[cfg(test)]
@@ -22,6 +23,7 @@ use crate::error::{Context, Result};
 use crate::plan::{Base, Place, RESET_MARKER};
 use crate::sys::directory::Directory;
 use copy::{Copier, Sources};
+use ledger::Ledger;
 
 pub fn seed(staging: &mut Staging, from: &[Place], to: &Place) -> Result<()> {
     create(staging, from, to, Copier::prepare)
@@ -59,6 +61,7 @@ pub fn push(
     to: &Place,
     overwrite: bool,
     except: &[String],
+    identity: Option<&[u8]>,
 ) -> Result<()> {
     let (Some(source), Some(target), Some(top)) =
         (staging.open(from)?, staging.open(to)?, staging.open(&to.base.top())?)
@@ -66,6 +69,8 @@ pub fn push(
         return Ok(());
     };
     let mut pusher = push::Pusher::new(&top, &to.path, overwrite, except);
+    let terms = |identity| [identity, from.path.as_bytes(), if overwrite { b"\x01" } else { b"\0" }];
+    pusher.ledger = identity.and_then(|identity| Ledger::open(&top, &to.path, &terms(identity)).ok());
     let outcome = pusher.run(&source, &target);
     if pusher.has_written {
         staging.note_new(to);

@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::copy::{self, BUFFER_SIZE, Copier};
 use super::entry::{Entry, MAX_DEPTH, TEMPORARY, kind};
+use super::ledger::Ledger;
 use crate::boot::process::supervisor;
 use crate::error::{Context, Result};
 use crate::sys::directory::Directory;
@@ -27,6 +28,8 @@ pub struct Pusher<'a> {
     buffers: [Vec<u8>; 2],
     outcome: Result<()>,
     pub has_written: bool,
+    /// `None` for an image that nothing tells from another.
+    pub ledger: Option<Ledger>,
 }
 
 impl<'a> Pusher<'a> {
@@ -41,13 +44,16 @@ impl<'a> Pusher<'a> {
             buffers,
             outcome: Ok(()),
             has_written: false,
+            ledger: None,
         }
     }
 
     /// Goes on past a file that fails, and gives the first such failure.
     pub fn run(&mut self, from: &Directory, to: &Directory) -> Result<()> {
         let top = Entry::new(from, c".").and_then(|top| self.push_attributes(&top, to));
-        self.push_entries(from, to).and(top).context(self.position()).and(self.outcome.clone())
+        let entries = self.push_entries(from, to);
+        self.ledger.take().into_iter().for_each(Ledger::close);
+        entries.and(top).context(self.position()).and(self.outcome.clone())
     }
 
     fn position(&self) -> String {
@@ -62,6 +68,7 @@ impl<'a> Pusher<'a> {
         for name in from.names()? {
             let name = name?;
             self.trail.push(name.clone());
+            self.ledger.iter_mut().for_each(Ledger::advance);
             let is_excepted = !self.except.is_empty() && self.except.contains(&self.position());
             if !is_excepted
                 && let Err(cause) = self.push_entry(from, &name, to)
@@ -76,13 +83,19 @@ impl<'a> Pusher<'a> {
 
     fn push_entry(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
         supervisor::allow(supervisor::STEP);
+        let old = to.stat(name)?;
+        if let (Some(ledger), Some(old)) = (&mut self.ledger, &old)
+            && ledger.vouches_for(&self.trail, old)
+        {
+            return Ok(());
+        }
         let model = Entry::new(from, name)?;
         let new = model.state;
-        match to.stat(name)? {
+        match old {
             Some(old) if kind(&old) == FileType::Directory && kind(&new) == FileType::Directory => {
                 self.push_attributes(&model, to)?
             }
-            Some(_) if !self.overwrite => return Ok(()),
+            Some(_) if !self.overwrite => return self.record(to, name),
             Some(old) if self.is_same(from, to, name, &new, &old)? => self.push_attributes(&model, to)?,
             old => {
                 self.copier.prepare(from.into(), name, to)?;
@@ -101,6 +114,13 @@ impl<'a> Pusher<'a> {
             && let Some(digest) = self.digest(to, name, &new)?
         {
             let _ = fs::lsetxattr(to.path_of(name), STAMP, &digest, XattrFlags::empty());
+        }
+        self.record(to, name)
+    }
+
+    fn record(&mut self, to: &Directory, name: &CStr) -> io::Result<()> {
+        if let Some(ledger) = &mut self.ledger {
+            ledger.record(&self.trail, &Entry::new(to, name)?.state);
         }
         Ok(())
     }

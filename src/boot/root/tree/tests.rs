@@ -103,3 +103,34 @@ fn a_push_restores_modes_unless_it_syncs_only_what_is_missing() {
     assert!(push(&scratch, true, &[]) && !push(&scratch, true, &[]));
     assert_eq!(modes(), "750 750 600\n");
 }
+
+#[test]
+fn the_ledger_spares_a_file_only_while_neither_it_nor_the_image_has_changed() {
+    let scratch = Scratch::new();
+    let push = |identity: &[u8]| {
+        let top = open(&scratch, "data");
+        let mut pusher = push::Pusher::new(&top, "/shared/app", true, &[]);
+        pusher.ledger = Some(Ledger::open(&top, "/shared/app", &[identity]).unwrap());
+        pusher.run(&open(&scratch, "image"), &open(&scratch, "data/shared/app")).unwrap();
+        run(&scratch, "cat data/shared/app/d/* | sort | uniq -c | xargs").trim().to_owned()
+    };
+    // More than a page of marks.
+    let fill_image =
+        |text: &str| run(&scratch, &format!("for n in $(seq 600); do echo {text} >image/d/$n; done"));
+    run(&scratch, "mkdir -p image/d data/shared/app/d");
+    fill_image("a");
+    run(&scratch, "cp image/d/* data/shared/app/d");
+    assert_eq!(push(b"one"), "600 a");
+
+    // Only a file that is compared again can show this.
+    fill_image("b");
+    assert_eq!(push(b"one"), "600 a");
+    run(
+        &scratch,
+        "cd data/shared/app/d; touch -r 7 ../time; echo x >7; touch -r ../time 7; chmod 600 8; rm 599",
+    );
+    assert_eq!(push(b"one"), "597 a 3 b");
+    fill_image("a");
+    assert_eq!(push(b"one"), "597 a 3 b");
+    assert_eq!(push(b"two"), "600 a");
+}

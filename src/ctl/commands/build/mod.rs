@@ -15,13 +15,15 @@ mod scripts;
 mod shell;
 mod tokens;
 
+use std::collections::BTreeSet;
 use std::env;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::ctl::archive::compression::Compression;
-use crate::ctl::host::output;
-use crate::ctl::host::replace;
+use crate::ctl::commands::explain::usage;
+use crate::ctl::host::{output, replace, scratch};
 use crate::ctl::read::modules::Kernel;
 use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Result};
@@ -37,6 +39,9 @@ Examples:
 
   Pack what one board needs to boot from its SD card, and say why:
     slotctl build -o initramfs.img --rootfs rootfs/ --dtb rk3588-rock-5b.dtb --boot-medium sd --why
+
+  Pack nothing but what that board needs for this disk:
+    slotctl build -o initramfs.img --rootfs rootfs/ --dtb rk3588-rock-5b.dtb --for disk.img
 
   Add a driver to the default set, a config and a slot map, for another architecture:
     slotctl build -o initramfs.img --init aarch64/slotinit --rootfs rootfs/ \\
@@ -80,6 +85,19 @@ pub struct Args {
     /// Print why the board needs each module
     #[arg(long, requires = "trees")]
     why: bool,
+
+    /// Pack the file systems, mappings and ciphers that this disk's boots use, in place of the default ones;
+    /// repeat it for a boot with several disks
+    #[arg(long = "for", value_name = "DISK")]
+    disks: Vec<PathBuf>,
+
+    /// A kernel command line for --for; may repeat [default: that of each boot on the disk]
+    #[arg(long = "cmdline", value_name = "TEXT", requires = "disks", allow_hyphen_values = true)]
+    cmdlines: Vec<OsString>,
+
+    /// The LUKS key with which --for looks inside; it is not packed
+    #[arg(long, value_name = "FILE", requires = "disks")]
+    key_file: Option<PathBuf>,
 
     /// Settings, checked now and packed as /etc/slotinit.conf
     #[arg(long, value_name = "FILE")]
@@ -164,8 +182,23 @@ fn assemble(args: &Args) -> Result<Image> {
     scripts::add_their_programs(&mut image, rootfs.as_ref());
     let (kernel, rootfs) = (kernel.as_ref(), rootfs.as_ref());
     let implied = composefs::prepare(&mut image, rootfs, kernel, &settings)?;
-    modules::add(&mut image, kernel, rootfs, &args.modules, board.as_deref(), &implied, &settings)?;
+    let used = (!args.disks.is_empty()).then(|| used_by_disks(&image, args)).transpose()?;
+    let wishes = modules::Wishes {
+        asked: &args.modules,
+        board: board.as_deref(),
+        used: used.as_ref(),
+        implied: &implied,
+    };
+    modules::add(&mut image, kernel, rootfs, &wishes, &settings)?;
     Ok(image)
+}
+
+/// Rehearses their boots with the image as it is so far.
+fn used_by_disks(image: &Image, args: &Args) -> Result<BTreeSet<String>> {
+    let bytes = image.archive.to_bytes(Compression::None, 0)?;
+    let file = scratch::copy(&mut &bytes[..], &|cause| error!(System, "{cause}"))?;
+    let (disks, cmdlines, key_file) = (&args.disks, &args.cmdlines, args.key_file.as_deref());
+    usage::modules(&usage::Question { disks, cmdlines, initramfs: &scratch::path_of(&file), key_file })
 }
 
 fn init_beside_us() -> Result<PathBuf> {

@@ -10,6 +10,7 @@ use super::image::Image;
 use super::{absent_drivers, module_sets, tokens};
 use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::{Entry, read_bounded};
+use crate::ctl::commands::explain::drivers::ANY_CIPHER;
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
 use crate::ctl::read::modules::{Kernel, expand};
@@ -21,15 +22,23 @@ use crate::settings::{DEFAULTS, Luks, Settings};
 
 const COMPRESSED_SUFFIXES: [&str; 3] = [".xz", ".zst", ".gz"];
 
-/// Packs the modules that `asked` or the settings name, and those `implied` that the kernel has. Those of a
-/// `board` replace the default controllers.
+pub struct Wishes<'a> {
+    /// With `--module`.
+    pub asked: &'a [String],
+    /// In place of the default controllers.
+    pub board: Option<&'a [String]>,
+    /// What a disk's boots use, in place of the default file systems and mappings.
+    pub used: Option<&'a BTreeSet<String>>,
+    /// Those of them that the kernel has.
+    pub implied: &'a [&'a str],
+}
+
+/// Packs the modules that the wishes or the settings name.
 pub fn add(
     image: &mut Image,
     kernel: Option<&Kernel>,
     rootfs: Option<&Rootfs>,
-    asked: &[String],
-    board: Option<&[String]>,
-    implied: &[&str],
+    &Wishes { asked, board, used, implied }: &Wishes,
     settings: &Settings,
 ) -> Result<()> {
     let Some(kernel) = kernel else {
@@ -60,15 +69,17 @@ pub fn add(
     let named = select(kernel, &index, names.iter().copied().chain(loaded));
     let mut chosen = named.clone();
     let wants_default = names.len() < asked.len() || (asked.is_empty() && board.is_none());
-    if wants_default || board.is_some() {
+    if wants_default || board.is_some() || used.is_some() {
         let asks = |luks: &Luks| luks.keyscript.is_none() && luks.key_file.is_none();
         let keyboards =
             (image.has(SHELL) || settings.luks.iter().any(asks)).then_some(&module_sets::KEYBOARDS);
         let controllers = module_sets::CONTROLLERS.iter().filter(|_| wants_default);
-        let groups = controllers.chain(&module_sets::FILE_SYSTEMS_AND_MAPPINGS).chain(keyboards);
+        let contents = module_sets::FILE_SYSTEMS_AND_MAPPINGS.iter().filter(|_| used.is_none());
+        let groups = controllers.chain(contents).chain(keyboards);
         chosen.extend(select(kernel, &index, board.into_iter().flatten().map(String::as_str)));
         chosen.extend(select(kernel, &index, groups.flat_map(|group| group.split(' '))));
     }
+    chosen.extend(used.map(|used| select_exactly(kernel, &index, used)).unwrap_or_default());
     chosen.extend(select(kernel, &index, implied.iter().copied()));
     let for_tokens = tokens::in_use(image, settings).into_iter().map(module_sets::for_token);
     chosen.extend(select(kernel, &index, for_tokens.flat_map(str::split_whitespace)));
@@ -133,6 +144,22 @@ fn select<'a>(kernel: &Kernel, index: &Index, asked: impl Iterator<Item = &'a st
         wanted.extend(module_sets::companions(name).iter().flat_map(|alias| index.providers(alias)));
     }
     index.load_order(&wanted).into_iter().map(|(id, _)| id).collect()
+}
+
+/// The same without the ciphers and hashes that might be needed, where `used` has those that are.
+fn select_exactly(kernel: &Kernel, index: &Index, used: &BTreeSet<String>) -> BTreeSet<ModuleId> {
+    let providers = Vec::from_iter(used.iter().flat_map(|alias| index.providers(alias)));
+    let open_ended = used.iter().filter_map(|alias| match alias.as_str() {
+        ANY_CIPHER => Some("dm-crypt"),
+        "fs-ubifs" => Some("ubifs"),
+        _ => None,
+    });
+    index
+        .load_order(&providers)
+        .into_iter()
+        .map(|(id, _)| id)
+        .chain(select(kernel, index, open_ended))
+        .collect()
 }
 
 /// The index files for `chosen` alone, which the init then reads in no time.

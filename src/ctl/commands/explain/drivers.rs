@@ -1,5 +1,7 @@
 //! Whether the kernel will have the drivers for an action, and what it says when it has not.
 
+use std::collections::BTreeSet;
+
 use rustix::io::Errno;
 
 use crate::ctl::archive::Archive;
@@ -11,12 +13,17 @@ use crate::plan::{
 };
 use crate::settings::Modules;
 
+/// In [`Drivers::wanted`], for a volume whose cipher is yet to be chosen.
+pub const ANY_CIPHER: &str = "dm-crypt with any cipher";
+
 pub struct Drivers<'a> {
     /// One for each release that the initramfs has modules for.
     kernels: Vec<Kernel<'a>>,
     modules: &'a Modules,
     /// Needed, and neither known to be there nor to be missing.
     unknown: Vec<String>,
+    /// All that an action has asked for, by name or alias.
+    pub wanted: BTreeSet<String>,
 }
 
 struct Kernel<'a> {
@@ -36,6 +43,15 @@ impl Kernel<'_> {
     }
 }
 
+/// What the init loads only once it sees the need.
+fn later(action: &Action) -> Vec<String> {
+    match action {
+        Action::Composefs(_) => vec!["loop".into()],
+        Action::Encrypt(_) => vec![ANY_CIPHER.into()],
+        _ => Vec::new(),
+    }
+}
+
 impl<'a> Drivers<'a> {
     pub fn of(initramfs: Option<&'a Archive>, modules: &'a Modules) -> Self {
         let mut kernels = Vec::new();
@@ -50,7 +66,7 @@ impl<'a> Drivers<'a> {
                 kernels.push(Kernel { packed, built_in: text("builtin"), release });
             }
         }
-        Self { kernels, modules, unknown: Vec::new() }
+        Self { kernels, modules, unknown: Vec::new(), wanted: BTreeSet::new() }
     }
 
     /// What all the kernels agree on.
@@ -86,6 +102,7 @@ impl<'a> Drivers<'a> {
     /// Fails as `action` would in the boot, if it is sure to find no driver.
     pub fn check(&mut self, action: &Action) -> Result<()> {
         let drivers = action.drivers();
+        self.wanted.extend(drivers.iter().cloned().chain(action.helpers()).chain(later(action)));
         for driver in &drivers {
             let module = module_name(driver).into();
             if self.has(driver).is_none() && !self.unknown.contains(&module) {

@@ -19,6 +19,7 @@ mod rehearsal;
 mod stack;
 pub mod survey;
 mod text;
+pub mod usage;
 mod volumes;
 mod warnings;
 

@@ -1,6 +1,6 @@
 //! Running the boot on images, and telling what it showed from what it could not know.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::rc::Rc;
 
@@ -28,6 +28,10 @@ pub struct Rehearsal {
     pub mounts: Mounts,
     pub unchecked: Vec<String>,
     pub warnings: Vec<String>,
+    /// The modules that its actions ask for, by name or alias.
+    pub drivers: BTreeSet<String>,
+    /// Whether there is a volume that it could not look into.
+    pub is_partial: bool,
 }
 
 pub enum End {
@@ -117,8 +121,10 @@ pub fn run(args: &Args, entry: &Entry, given: &[Given]) -> Result<Rehearsal> {
         unknown_kernel.map(|name| format!("that the initramfs fits {name}, whose format is unknown")),
     );
 
+    let (drivers, is_partial) = (machine.drivers.wanted, !machine.shut.is_empty());
+    let (steps, mounts) = (machine.steps, machine.mounts);
     let mut rehearsal =
-        Rehearsal { end, report, disks, steps: machine.steps, mounts: machine.mounts, unchecked, warnings };
+        Rehearsal { end, report, disks, steps, mounts, unchecked, warnings, drivers, is_partial };
     rehearsal.forget_what_follows_from(&machine.shut, machine.certain_steps);
     rehearsal.add_the_search();
     // The boot had no need of them, but they belong in the drawing.
@@ -163,8 +169,8 @@ impl Rehearsal {
     /// For a boot that would not get as far as the init.
     pub fn failed(error: Error) -> Self {
         let (end, mounts) = (End::Fails(error), Mounts::new());
-        let (report, disks, steps, unchecked, warnings) = Default::default();
-        Self { end, report, disks, steps, mounts, unchecked, warnings }
+        let (report, disks, steps, unchecked, warnings, drivers, is_partial) = Default::default();
+        Self { end, report, disks, steps, mounts, unchecked, warnings, drivers, is_partial }
     }
 
     /// Why a release gate would refuse a boot that has no error.

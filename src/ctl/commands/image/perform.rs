@@ -21,26 +21,29 @@ const CHUNK_SIZE: u64 = 1 << 20;
 const CHUNKS_IN_A_BATCH: u64 = 8;
 
 pub fn all(plan: &Plan, manifest: Option<&Manifest>) -> Result<()> {
+    if plan.steps.is_empty() {
+        return Ok(());
+    }
+    let group = lvm::Changer::of(GROUP)?;
     let mut actions = plan.steps.iter().flat_map(|step| &step.actions);
     actions.try_for_each(|action| {
-        one(action, manifest).map_err(|error| error.or_advice("mend that, and run this again"))
+        one(action, manifest, &group).map_err(|error| error.or_advice("mend that, and run this again"))
     })
 }
 
-fn one(action: &Action, manifest: Option<&Manifest>) -> Result<()> {
+fn one(action: &Action, manifest: Option<&Manifest>, group: &lvm::Changer) -> Result<()> {
     let manifest = || manifest.ok_or_else(|| error!(Invalid, "there is no update to {action}"));
     let path = |volume: &str| format!("{GROUP}/{volume}");
-    let change = |verb, arguments: &[&str]| lvm::run(verb, arguments).map(drop);
     match action {
         Action::CheckPayload => payload::check(manifest()?),
         Action::Delete(file) => fat::delete(file),
-        Action::Rename { from, to } => change("lvrename", &[&path(from), &path(to)]),
+        Action::Rename { from, to } => group.run("lvrename", &[&path(from), &path(to)]),
         Action::Create { volume, size } => {
             let size = format!("--size={size}b");
-            change("lvcreate", &["--yes", "--zero=n", "--wipesignatures=n", &size, "--name", volume, GROUP])
+            group.run("lvcreate", &["--yes", "--zero=n", "--wipesignatures=n", &size, "--name", volume, GROUP])
         }
-        Action::Extend { volume, size } => change("lvextend", &[&format!("--size={size}b"), &path(volume)]),
-        Action::Activate([root, tree]) => change("lvchange", &["--activate=y", &path(root), &path(tree)]),
+        Action::Extend { volume, size } => group.run("lvextend", &[&format!("--size={size}b"), &path(volume)]),
+        Action::Activate([root, tree]) => lvm::run("lvchange", &["--activate=y", &path(root), &path(tree)]).map(drop),
         Action::Write { role, volume, size } => write(Pair([&manifest()?.root, &manifest()?.verity])[*role], volume, *size),
         Action::ReadBack([root, tree]) => {
             store::compare(manifest()?, &mut from_disk(root)?, &mut from_disk(tree)?).map_err(|error| {

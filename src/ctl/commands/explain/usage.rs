@@ -1,0 +1,80 @@
+//! The modules that a disk's boots use, for `slotctl build --for`.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use super::disks::Given;
+use super::survey::{self, Surveyed};
+use super::{Args, rehearsal};
+use crate::ctl::read::boots::Entry;
+use crate::error::Result;
+use crate::format::superblock::Kind;
+
+pub struct Question<'a> {
+    pub disks: &'a [PathBuf],
+    /// Empty for those of the boots on the disks.
+    pub cmdlines: &'a [OsString],
+    /// With its settings and keys, and no modules yet.
+    pub initramfs: &'a Path,
+    pub key_file: Option<&'a Path>,
+}
+
+/// By name or alias. A boot that fails, or that leads out of sight, would leave some out.
+pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
+    let given = question.disks.iter().map(|disk| Given::open(disk, None)).collect::<Result<Vec<_>>>()?;
+    let by_hand = |cmdline: &OsString| Entry {
+        cmdline: cmdline.clone(),
+        is_default: true,
+        source: cmdline.display().to_string(),
+        ..Entry::default()
+    };
+    let entries = match question.cmdlines {
+        [] => {
+            survey::entries(&given).map_err(|error| error.advice("give each boot's words with --cmdline"))?
+        }
+        cmdlines => cmdlines.iter().map(by_hand).collect(),
+    };
+    let args = Args {
+        initramfs: Some(question.initramfs.into()),
+        key_file: question.key_file.map(Into::into),
+        ..Args::default()
+    };
+    let mut wanted = BTreeSet::new();
+    for entry in entries {
+        // The kernel and its device tree have no say in this, and may be about to change.
+        let bare = args.amend(Entry { kernel: None, trees: Vec::new(), ..entry.clone() });
+        let boot = Surveyed { rehearsal: rehearsal::run(&args, &bare, &given)?, entry };
+        if !boot.is_spare() {
+            expect_whole(&boot)
+                .map_err(|error| error.about(&format_args!("--for: the boot `{}`", boot.entry.source)))?;
+        }
+        // It tells the init which disk the boot loader was on.
+        wanted.extend(boot.entry.loader_partuuid.is_some().then(|| "efivarfs".into()));
+        let volumes = boot.rehearsal.disks.0.iter().flat_map(|disk| &disk.volumes);
+        // Quotas may be turned on at any time, and ext4 then mounts only with their driver.
+        let has_data = boot.rehearsal.report.device("data");
+        let is_ext4_data = volumes.into_iter().any(|it| Some(&it.path) == has_data && it.holds(Kind::Ext4));
+        wanted.extend(is_ext4_data.then(|| "quota_v2".into()));
+        wanted.extend(boot.rehearsal.drivers);
+    }
+    Ok(wanted)
+}
+
+fn expect_whole(Surveyed { rehearsal, .. }: &Surveyed) -> Result<()> {
+    if rehearsal.is_partial {
+        let error = error!(Missing, "it has a volume whose contents cannot be seen");
+        let error = rehearsal.unchecked.iter().take(1).fold(error, |error, what| error.seen(what));
+        return Err(
+            error.advice("pass its key with --key-file, or name the modules with --module in place of --for")
+        );
+    }
+    match (rehearsal.error(), rehearsal.report.degraded.first()) {
+        (Some(error), _) => Err(error.clone()),
+        (_, Some(reason)) => {
+            Err(error!(Invalid, "it is degraded: {reason}")
+                .advice("mend the disk; slotctl explain shows more"))
+        }
+        _ => Ok(()),
+    }
+}

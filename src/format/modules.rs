@@ -68,6 +68,12 @@ impl<'a> Index<'a> {
         });
     }
 
+    /// The start of each alias that a device could have, such as `pci`.
+    pub fn kinds_of_device(&self) -> impl Iterator<Item = &'a str> {
+        let kinds = self.aliases.iter().filter_map(|(pattern, _)| Some(pattern.split_once([':', '*'])?.0));
+        kinds.filter(|kind| !matches!(*kind, "cpu" | "devname") && !kind.contains("-major-"))
+    }
+
     #[cfg(feature = "ctl")]
     pub fn ids(&self) -> std::ops::Range<ModuleId> {
         0..self.modules.len()

@@ -29,11 +29,17 @@ pub mod watchdog;
 
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use nix::libc;
 use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::{Mode, OFlags, RawDir};
+
+const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
+/// Of a buffer on the stack. For one on the heap, musl would map and unmap memory at each file of /sys.
+const PAGE: usize = 4096;
 
 /// # Safety
 /// `argument` must be what the kernel expects for `request`.
@@ -62,8 +68,16 @@ pub fn spawn_thread(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
 
 /// The names in a directory of /proc or /sys. None where it cannot be read.
 pub fn names(directory: &str) -> Vec<String> {
-    let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
-    entries.map(|entry| entry.file_name().to_string_lossy().into_owned()).collect()
+    let Ok(directory) = rustix::fs::open(directory, READ | OFlags::DIRECTORY, Mode::empty()) else {
+        return Vec::new();
+    };
+    let (mut buffer, mut names) = ([MaybeUninit::uninit(); PAGE], Vec::new());
+    let mut entries = RawDir::new(directory, &mut buffer);
+    while let Some(Ok(entry)) = entries.next() {
+        let name = entry.file_name().to_string_lossy();
+        names.extend((name != "." && name != "..").then(|| name.into_owned()));
+    }
+    names
 }
 
 /// Empty where there is no such link.
@@ -77,5 +91,10 @@ pub fn exists(path: &str) -> bool {
 
 /// A small file of /proc or /sys, without its last newline. Empty where it cannot be read.
 pub fn attribute(path: &str) -> String {
-    String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).trim_end().into()
+    let Ok(file) = rustix::fs::open(path, READ, Mode::empty()) else { return String::new() };
+    let (mut buffer, mut bytes) = ([MaybeUninit::uninit(); PAGE], Vec::new());
+    while let Ok((piece @ [_, ..], _)) = rustix::io::read(&file, &mut buffer) {
+        bytes.extend_from_slice(piece);
+    }
+    String::from_utf8_lossy(&bytes).trim_end().into()
 }

@@ -18,7 +18,6 @@ mod flash;
 mod ghaf;
 mod growth;
 mod handover;
-mod install;
 mod kernel_devices;
 mod keys;
 mod links;

@@ -5,6 +5,7 @@ mod composefs;
 mod device_trees;
 mod ghaf;
 mod grub;
+mod install;
 mod mkosi;
 mod promises;
 mod tokens;

@@ -1,5 +1,6 @@
 //! The devices that have no driver yet, and the controllers that may yet find a disk.
 
+use crate::format::modules::Index;
 use crate::sys::uevent::Event;
 use crate::sys::{self, names};
 
@@ -11,9 +12,22 @@ pub struct Unbound {
 }
 
 pub fn unbound() -> Vec<Unbound> {
+    unbound_on(&|_| true)
+}
+
+/// Those that a module of `index` could be for. Each device takes time to look at.
+pub fn unbound_for(index: &Index) -> Vec<Unbound> {
+    // A device with such an alias is on the bus of that name. One with `of:` or `acpi:` may be on any.
+    let is_tied =
+        index.kinds_of_device().all(|kind| matches!(kind, "pci" | "virtio" | "usb" | "scsi" | "mmc"));
+    unbound_on(&|bus| !is_tied || index.kinds_of_device().any(|kind| kind == bus))
+}
+
+fn unbound_on(is_wanted: &dyn Fn(&str) -> bool) -> Vec<Unbound> {
     let mut found = Vec::new();
     // A processor's alias would load every packed cipher that it can accelerate, needed or not.
-    for bus in names("/sys/bus").iter().filter(|bus| !matches!(bus.as_str(), "cpu" | "memory" | "node")) {
+    let has_drivers = |bus: &&String| !matches!(bus.as_str(), "cpu" | "memory" | "node");
+    for bus in names("/sys/bus").iter().filter(has_drivers).filter(|bus| is_wanted(bus)) {
         for name in names(&format!("/sys/bus/{bus}/devices")) {
             let directory = format!("/sys/bus/{bus}/devices/{name}");
             let event = Event(sys::attribute(&format!("{directory}/uevent")));

@@ -131,10 +131,8 @@ impl Server {
 
     /// Only `is_first` are all mappings sure to be the kernel's, and none of them PID 1's.
     fn look_at_present_devices(&'static self, inbox: &mut Inbox, is_first: bool) {
-        if !self.loader.catalogue.is_empty() {
-            for device in controllers::unbound() {
-                self.start_driver(inbox, &device.name, device.event.field("MODALIAS"));
-            }
+        for device in controllers::unbound_for(&self.loader.catalogue.index) {
+            self.start_driver(inbox, &device.name, device.event.field("MODALIAS"));
         }
         for name in sys::names("/sys/block") {
             if disks::is_of_interest(&name, self.settings) {

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::{fmt, thread};
 
 use liblzma::stream::{Check, Filters, LzmaOptions, Stream};
-use zstd::zstd_safe::CParameter;
+use zstd::zstd_safe::{CParameter, ParamSwitch};
 
 use super::{newc, too_large};
 use crate::error::{Context, Result};
@@ -87,6 +87,9 @@ impl fmt::Display for Compression {
 
 fn zstd(plain: &[u8]) -> io::Result<Vec<u8>> {
     let mut compressor = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+    // A tenth more bytes, which the kernel unpacks in two thirds of the time.
+    compressor.set_parameter(CParameter::LiteralCompressionMode(ParamSwitch::Disable))?;
+    compressor.set_parameter(CParameter::MinMatch(7))?;
     // Never zero workers: that mode writes other bytes.
     let workers = thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
     compressor.set_parameter(CParameter::NbWorkers(workers))?;

@@ -1,4 +1,4 @@
-//! Each contender's initramfs. All hold decompressed modules, under zstd at one level.
+//! Each contender's initramfs. All hold decompressed modules, under zstd at one level. The floor's is tuned as ours is.
 
 use std::path::PathBuf;
 
@@ -44,6 +44,6 @@ pub fn floor(modules: &str, files: Tree) -> Image {
              xz -dc $(find {directory:?} -name $name.ko.xz) >$number.ko
              number=$((number + 1))
          done
-         find . | cpio --quiet -o -H newc | zstd -7 >$IMAGE"
+         find . | cpio --quiet -o -H newc | zstd -7 --zstd=mml=7 --no-compress-literals >$IMAGE"
     ))
 }

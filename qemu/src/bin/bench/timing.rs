@@ -9,6 +9,9 @@ use crate::table::Figure;
 /// disk would move the clock on to the next timer, by seconds on a busy host.
 pub const INSTRUCTION_CLOCK: &[&str] = &["-icount", "shift=0,sleep=on"];
 
+/// These would work in the background, and take turns with the unpacking.
+const UNDISTURBED: &str = "initcall_blacklist=trace_eval_init,tracer_init_tracefs";
+
 /// Times are in milliseconds.
 pub struct Timing {
     unpacking: f64,
@@ -34,7 +37,8 @@ pub fn boot(disk: &Image, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str
 }
 
 pub fn boot_from(drive: Drive, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
-    let boot = Boot::new(drive, format!("quiet initramfs_async=0 {cmdline}")).without_shortcuts();
+    let boot =
+        Boot::new(drive, format!("quiet initramfs_async=0 {UNDISTURBED} {cmdline}")).without_shortcuts();
     let guest =
         boot.kernel(KERNEL).initramfs(&archive.path()).qemu(qemu.iter().map(AsRef::as_ref)).start().guest();
     assert!(guest.status.is_null() || guest.degraded().is_empty(), "{}", guest.log);

@@ -60,7 +60,9 @@ fn debian_is_updated_blessed_and_rolled_back() {
     let parts = format!("--kernel vmlinuz --initramfs initramfs.img --cmdline '{}'", Arch::X86_64.cmdline());
     let hash = release(&workshop, 1, &debian("1"), &parts);
     release(&workshop, 2, &debian("2"), "--uki out/1/*.efi");
-    release(&workshop, 3, &Tree::busybox(Arch::X86_64), &parts);
+    for broken in [3, 0] {
+        release(&workshop, broken, &Tree::busybox(Arch::X86_64), &parts);
+    }
     workshop.run_inside(
         "cd /tmp; sbsign --key db.key --cert db.pem --output loader /usr/lib/systemd/boot/efi/systemd-bootx64.efi",
     );
@@ -79,7 +81,7 @@ fn debian_is_updated_blessed_and_rolled_back() {
         .vfat("ESP", 100);
     let disk = Image::gpt(&[("ESP", &esp), ("luks", &pool.with_free_extents((root.size() >> 20) + 30))]);
     disk.run("sgdisk -t 1:ef00 $IMAGE");
-    let updates = updates().with(&format!("cp -r {made:?}/out/[23] .")).erofs();
+    let updates = updates().with(&format!("cp -r {made:?}/out/[023] .")).erofs();
     disk.explained("--strict").says("Boots slot 1 (layout ghaf, verified)");
     let nvram = Nvram::blank();
     let runs = |nvram: &Nvram, version: &str| {
@@ -118,6 +120,14 @@ fn debian_is_updated_blessed_and_rolled_back() {
     let guest = runs(&nvram, "2");
     image(&guest, "remove --version 3");
     assert_eq!(guest.slots(), "1 good, 2 good running next, empty");
+
+    // A downgrade moves the others back, and must fall back all the same.
+    image(&guest, "install --manifest /update/0/*.manifest");
+    assert_eq!(guest.slots(), "0 on trial 3 next, 1 good 0, 2 good 0 running");
+    guest.run("cd /boot/EFI/Linux; name=$(echo ghaf-0-*); mv $name ${name%+*}+1-2.efi");
+    shuts_down_clean(guest);
+    nvram.boot(&disk).start().end_under_ovmf().says("boot failed: no init in slot 0");
+    assert_eq!(runs(&nvram, "2").slots(), "0 failed 0, 1 good 0, 2 good running next");
 }
 
 /// Version 2.0 runs, beside 1.0. `finish` gets each machine that has booted after a cut in `command`.

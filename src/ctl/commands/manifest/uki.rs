@@ -16,13 +16,8 @@ use crate::format::text;
 const UKIFY: Tool = Tool { program: "ukify", package: "systemd-ukify, from Debian 13 on" };
 
 /// The sections that are carried over from a ready UKI, and how ukify takes each.
-const CARRIED: [(&str, &str); 5] = [
-    (".linux", "--linux="),
-    (".initrd", "--initrd="),
-    (".osrel", "--os-release=@"),
-    (".dtb", "--devicetree="),
-    (".ucode", "--microcode="),
-];
+const CARRIED: [(&str, &str); 4] =
+    [(".linux", "--linux="), (".initrd", "--initrd="), (".dtb", "--devicetree="), (".ucode", "--microcode=")];
 /// The others that a stub acts on. Some would no longer be true, and ukify cannot take the rest as they are.
 const DROPPED: [&str; 6] = [".pcrsig", ".pcrpkey", ".splash", ".dtbauto", ".hwids", ".efifw"];
 
@@ -41,7 +36,7 @@ pub struct Args {
     /// The kernel's words, after any of the ready UKI's. Without a panic=, panic=5 is added
     #[arg(long, value_name = "WORDS")]
     cmdline: Option<String>,
-    /// What the boot menu shows and sorts by [default: the version, under Ghaf's sort key]
+    /// What the boot menu shows and sorts by; its IMAGE_VERSION becomes the version [default: Ghaf's sort key]
     #[arg(long, value_name = "FILE")]
     os_release: Option<PathBuf>,
     /// More for `ukify build`, such as --stub or --pcr-private-key
@@ -53,7 +48,8 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
     let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
     let mut ukify = Ukify { command: UKIFY.command(), directory: directory.path() };
     ukify.command.arg("build");
-    let mut words = String::new();
+    let (mut words, mut release) =
+        (String::new(), format!("PRETTY_NAME=Linux\nIMAGE_ID={SORT_KEY}").into_bytes());
     if let Some(path) = &args.uki {
         let bytes = read(path)?;
         let image = Reader::of_bytes(bytes.clone());
@@ -63,14 +59,20 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
             return Ok(bytes);
         }
         words = ukify.take_apart(&image).map_err(|error| error.about(&path.display()))?;
+        if let Some(section) = uki::sections(&image, ".osrel")?.first() {
+            release = section.bytes(0, section.size() as usize)?;
+            release.retain(|&byte| byte != 0);
+        }
     }
     let parts = args.kernel.iter().map(|path| ("--linux=", path));
     for (option, path) in parts.chain(args.initramfs.iter().map(|path| ("--initrd=", path))) {
         ukify.add(option, &read(path)?)?;
     }
-    if args.os_release.is_some() || args.uki.is_none() {
-        ukify.add("--os-release=@", os_release(args.os_release.as_deref(), version)?.as_bytes())?;
-    }
+    let release = match &args.os_release {
+        Some(path) => input::parse(path, |bytes| with_version(bytes, version))?,
+        None => with_version(&release, version).map_err(|error| error.about(&"the UKI's os-release"))?,
+    };
+    ukify.add("--os-release=@", release.as_bytes())?;
     words =
         command_line(&format!("{words} {}", args.cmdline.as_deref().unwrap_or_default()), version, root_hash);
     let made = directory.path().join("made");
@@ -135,25 +137,23 @@ fn command_line(given: &str, version: &str, root_hash: &str) -> String {
 }
 
 /// systemd-boot sorts by `IMAGE_VERSION` before any other version.
-fn os_release(path: Option<&Path>, version: &str) -> Result<String> {
-    let Some(path) = path else {
-        return Ok(format!(
-            "PRETTY_NAME=\"Version {version}\"\nIMAGE_ID={SORT_KEY}\nIMAGE_VERSION={version}\n"
-        ));
-    };
-    let lines = input::parse(path, |bytes| {
-        let lines = text::lines("line", bytes)?;
-        lines.iter().map(|line| line.assignment().map(|(key, value)| (key.into(), value.into()))).collect()
-    });
-    let mut lines: Vec<(String, String)> = lines?;
-    if lines.iter().all(|(key, _)| key != "IMAGE_VERSION") {
-        lines.push(("IMAGE_VERSION".into(), version.into()));
+fn with_version(release: &[u8], version: &str) -> Result<String> {
+    let mut text = String::new();
+    for line in text::lines("line", release)? {
+        let (key, value) = line.assignment()?;
+        text.extend((key != "IMAGE_VERSION").then(|| format!("{key}=\"{value}\"\n")));
     }
-    Ok(lines.iter().map(|(key, value)| format!("{key}=\"{value}\"\n")).collect())
+    Ok(format!("{text}IMAGE_VERSION={version}\n"))
 }
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_menu_sorts_by_the_new_version() {
+        let release = super::with_version(b"ID='os'\r\nIMAGE_VERSION=1\r\n", "2");
+        assert_eq!(release.unwrap(), "ID=\"os\"\nIMAGE_VERSION=2\n");
+    }
+
     #[test]
     fn our_words_replace_any_others_and_stay_the_kernels() {
         let line = |given| super::command_line(given, "2", "ab");

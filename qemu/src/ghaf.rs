@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::{Guest, Image, Initramfs, Kernel, Text, Tree, Verity, host};
+use crate::{Guest, Image, Initramfs, Kernel, Text, Tree, Verity};
 
 /// What a real system has mounted by itself, and the updates from the second drive.
 const MOUNTS: &str = "for module in fat vfat nls_cp437 nls_ascii; do insmod /lib/$module.ko; done
@@ -115,8 +115,7 @@ impl Release {
 
 /// A tree for the second drive, with the tests' own slotctl and no payload yet.
 pub fn updates() -> Tree {
-    let start = "#!/bin/sh\nexec /update/lib64/ld-linux* --library-path /update/lib/x86_64-linux-gnu /update/own \"$@\"";
-    Tree::empty().program(&host::slotctl(), "/own").with("strip own").file("/slotctl", start)
+    Tree::empty().slotctl("/update", "/slotctl")
 }
 
 impl Guest {

@@ -105,11 +105,22 @@ pub fn newest_qemu(system: &str) -> Command {
     let names = ["qemu-system-arm", "qemu-system-riscv", "qemu-system-data", "opensbi"];
     let recipe = [&["--suite", "trixie-backports", "programs", Arch::host().name()], &names[..]].concat();
     let usr = Path::new(&script("fetch", &recipe)).join("usr");
-    let libraries = usr.join(format!("lib/{}-linux-gnu", Arch::host().name()));
-    let mut qemu = Command::new(output(&mut shell(&format!("ls {libraries:?}/ld-linux*"))));
-    qemu.arg("--library-path").arg(libraries).arg(usr.join(format!("bin/qemu-system-{system}")));
+    let mut qemu = on_own_libraries(&usr, &format!("qemu-system-{system}"));
     qemu.arg("-L").arg(usr.join("share/qemu"));
     qemu
+}
+
+/// Debian 13's, as words for a shell. Installing it could cost the host another version of QEMU.
+pub fn qemu_img() -> String {
+    let files = script("fetch", &["--suite", "trixie", "programs", Arch::host().name(), "qemu-utils"]);
+    format!("{:?}", on_own_libraries(&Path::new(&files).join("usr"), "qemu-img"))
+}
+
+fn on_own_libraries(usr: &Path, program: &str) -> Command {
+    let libraries = usr.join(format!("lib/{}-linux-gnu", Arch::host().name()));
+    let mut command = Command::new(output(&mut shell(&format!("ls {libraries:?}/ld-linux*"))));
+    command.arg("--library-path").arg(libraries).arg(usr.join("bin").join(program));
+    command
 }
 
 /// A tar file of Debian 12 with these packages.

@@ -63,6 +63,20 @@ impl Tree {
         self.copy(source, path).with(&libraries)
     }
 
+    /// Adds the tests' own slotctl, which runs on the host's libraries whatever the guest's are. The guest has
+    /// this tree at `top`.
+    pub fn slotctl(self, top: &str, path: &str) -> Self {
+        let own = Self::empty().program(&host::slotctl(), "/slotctl").with("strip slotctl");
+        let home = format!("{top}/opt/slotctl");
+        let libraries = format!("{home}/lib/x86_64-linux-gnu:{home}/usr/lib/x86_64-linux-gnu");
+        self.with(&format!("mkdir -p opt; cp -r {:?} opt/slotctl", own.path())).file(
+            path,
+            format!(
+                "#!/bin/sh\nexec {home}/lib64/ld-linux* --library-path {libraries} {home}/slotctl \"$@\""
+            ),
+        )
+    }
+
     /// Adds these programs of the host's /sbin or /bin, to /sbin.
     pub fn tools(self, names: &str) -> Self {
         names.split(' ').fold(self, |tree, name| {

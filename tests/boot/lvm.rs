@@ -37,6 +37,7 @@ fn a_root_that_is_not_linear_is_refused_by_name() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn debians_lvm_adopts_the_slots_and_the_data_and_activates_the_rest() {
     let fstab = "/dev/vg/extra /srv ext4 defaults\n";
     let Ab { system_a, persistent, .. } =

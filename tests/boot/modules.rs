@@ -78,7 +78,7 @@ fn modules_for_another_release_name_both() {
 
 #[test]
 fn an_initramfs_for_one_disk_has_just_what_its_boots_use() {
-    let system = Tree::probe().squashfs().padded(4);
+    let system = Tree::probe().squashfs();
     let cmdline = format!("slotinit.slot=a roothash={}", system.append_verity(""));
     let data = Image::data().luks("--cipher aes-cbc-essiv:sha256 --key-size 256");
     let disk = Ab::of_image(system).with_data(data).disk();

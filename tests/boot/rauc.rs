@@ -1,6 +1,6 @@
 //! Debian's RAUC, with U-Boot and with `slotctl rauc-backend`, set up by the files of `initramfs/`.
 
-use rig::{Ab, Boot, Image, Kernel, LifeCycle, Release, Tree, Vendor, host};
+use rig::{Ab, Boot, Image, Kernel, LifeCycle, Release, Tree, Vendor};
 
 /// RAUC 1.8 does not understand the verity status of the newest kernels, and installs nothing there.
 const KERNEL: Kernel = Kernel::Linux6_1;
@@ -50,7 +50,7 @@ fn pi_disk() -> Image {
     let vendor = Vendor::generate();
     let debian = vendor
         .equip(Tree::debian().with_rauc_service(), KERNEL, "rauc")
-        .copy(&host::slotctl(), "/usr/bin/slotctl")
+        .slotctl("", "/usr/bin/slotctl")
         .example("rauc/slotctl-backend", "/usr/lib/rauc/slotctl-backend")
         .example("systemd/slotinit-mark-good.service", "/etc/systemd/system/slotinit-mark-good.service")
         .with(

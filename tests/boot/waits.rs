@@ -39,6 +39,7 @@ fn a_device_that_no_wait_can_bring_fails_at_once() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn a_usb_keyboard_gets_its_driver_during_every_wait() {
     let (disk, volume) = (Ab::probe().disk(), encrypted_root(""));
     let unlocking = |options: &str| {

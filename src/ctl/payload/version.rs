@@ -35,7 +35,7 @@ impl Version {
     /// Of `ghaf-REVISION-HASH.efi`, without any boot counter.
     pub fn of_uki_name(name: &str) -> Option<Self> {
         let (revision, hash) = name.strip_prefix("ghaf-")?.strip_suffix(".efi")?.split_once('-')?;
-        Some(Self::new(revision, hash))
+        is_short_hash(hash).then(|| Self::new(revision, hash))
     }
 
     /// Of what follows `root_` or `verity_`.
@@ -63,6 +63,10 @@ impl fmt::Display for Version {
     }
 }
 
+pub fn is_short_hash(text: &str) -> bool {
+    text.len() == HASH_DIGITS && text.chars().all(|digit| digit.is_ascii_hexdigit())
+}
+
 /// Refuses a revision that LVM would not take, or that could not be read back from a name.
 pub fn check(revision: &str) -> Result<()> {
     let fault = if let Some(stray) = revision.chars().find(|&c| !c.is_ascii_alphanumeric() && c != '.') {
@@ -79,4 +83,18 @@ pub fn check(revision: &str) -> Result<()> {
         "the version `{revision}` {fault}, so the names of its volumes and UKI cannot hold it"
     )
     .advice("build it with a version of letters, digits and dots, such as 1.0.rc1"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_read_back_and_another_uki_is_no_version() {
+        let version = Version::new("26.08.1", &"0A".repeat(32));
+        assert_eq!(version.uki_name("+3"), "ghaf-26.08.1-0a0a0a0a0a0a0a0a+3.efi");
+        assert_eq!(Version::of_uki_name(&version.uki_name("")).as_ref(), Some(&version));
+        assert_eq!(Version::of_volume_suffix(&version.suffix()), version);
+        assert_eq!(Version::of_uki_name("ghaf-recovery-x86.efi"), None);
+    }
 }

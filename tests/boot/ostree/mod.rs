@@ -25,6 +25,7 @@ fn update(guest: &Guest, version: &str, option: &str) {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn debian_updates_directly_and_staged_and_its_older_entries_still_boot() {
     let read_only = "ostree --repo=ostree/repo config set sysroot.readonly true";
     let disk = sysroot::debian().with(read_only).ext4("sysroot", 512);

@@ -121,6 +121,7 @@ fn crypt_under_verity_from_nvme() {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn cryptslots_from_virtio() {
     let stock = Stock::new(EROFS, Some("osab_crypt"));
     let system = stock.root.erofs();
@@ -141,6 +142,7 @@ fn with_encrypted_data(stock: &Stock) -> Image {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn cryptdata_from_sd() {
     let stock = Stock::new(EROFS, Some("userdata_crypt"));
     let disk = with_encrypted_data(&stock).padded(512);

@@ -1,18 +1,18 @@
 //! What a disk may be wrapped in, and what is no disk.
 
-use rig::{Arch, host};
+use rig::host;
 
 use super::*;
 
 #[test]
 #[ignore = "needs sgdisk, mkfs, the compressors, img2simg and Debian's qemu-img"]
 fn a_container_is_known_by_its_contents_and_gives_the_same_verdict() {
-    let (desk, qemu_img) = (desk(), host::packages(Arch::host(), &["qemu-utils"]).join("usr/bin/qemu-img"));
+    let (desk, qemu_img) = (desk(), host::qemu_img());
     let hash = hash_root(&desk);
     partition(&desk, &["system_a=root.img", "verity_a=hashes.img", "persistent=data.img"]);
     let cmdline = format!("{SLOT_A} roothash={hash}");
     let plain = json(&desk, "disk.img --verify", &cmdline, 0);
-    let qcow2 = format!("{qemu_img:?} convert -O qcow2");
+    let qcow2 = format!("{qemu_img} convert -O qcow2");
     for wrap in [
         "{ head -c 5M disk.img | gzip -1; tail -c +5242881 disk.img | gzip -1; } >wrapped",
         "xz -0 -T2 --block-size=4MiB <disk.img >wrapped",
@@ -56,7 +56,7 @@ fn what_is_no_disk_is_named_and_so_is_a_full_one() {
         "mount -t tmpfs -o size=64k none bundle; TMPDIR=bundle {} explain long 2>&1; ls -A bundle",
         env!("CARGO_BIN_EXE_slotctl")
     );
-    let said = shell(&desk, &format!("unshare -rm sh -c '{script}'"));
+    let said = shell(&desk, &format!("unshare -m $([ $(id -u) = 0 ] || echo -r) sh -c '{script}'"));
     assert_says(&said, "cannot keep the unpacked image in bundle: No space left on device");
     assert!(said.trim_end().ends_with("name another directory in TMPDIR"), "{said}");
 }

@@ -156,7 +156,8 @@ fn unified(entry: Entry) -> Entry {
 fn listed(entry: Entry) -> Entry {
     let value = |key| setting(&entry.path, key);
     let listing = Some(Listing { sort_key: value("sort-key"), version: value("version") });
-    Entry { listing, machine_id: value("machine-id"), ..entry }
+    let boots = value("options").and_then(|words| Version::of_command_line(&words));
+    Entry { listing, machine_id: value("machine-id"), boots, ..entry }
 }
 
 fn setting(file: &Path, key: &str) -> Option<String> {

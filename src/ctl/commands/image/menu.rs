@@ -38,6 +38,11 @@ impl Entry {
         self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
 
+    /// Whether it is a file of `loader/entries`, and no UKI.
+    pub fn is_text(&self) -> bool {
+        self.path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("conf"))
+    }
+
     /// Of `NAME+LEFT-DONE.efi`: `NAME.efi`, and the counter.
     fn counted(&self) -> Option<(String, Tries)> {
         let name = self.name();

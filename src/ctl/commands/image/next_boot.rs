@@ -34,7 +34,7 @@ pub fn plan(mut menu: Menu, new: &Entry, slots: &[Slot]) -> Result<(Vec<Step>, V
     let mut copied = Vec::new();
     menu.entries.push(new.clone());
     while let Some(ahead) = menu.next().filter(|entry| entry.path != new.path).cloned() {
-        if ahead.boots.is_none() {
+        if ahead.boots.is_none() || ahead.is_text() {
             return Err(error!(
                 Invalid,
                 "systemd-boot would start {}, and never the update",

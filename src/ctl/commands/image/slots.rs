@@ -62,9 +62,7 @@ impl Slot {
         let is_nixos = entry.listing.as_ref().is_some_and(|it| it.sort_key.as_deref() == Some(SORT_KEY));
         match &entry.boots {
             Some(version) => *version == self.version,
-            None => {
-                is_nixos && entry.name().ends_with(".conf") && self.version.hash.is_none() && !self.is_empty()
-            }
+            None => is_nixos && entry.is_text() && self.version.hash.is_none() && !self.is_empty(),
         }
     }
 
@@ -121,7 +119,7 @@ fn version_of(volume: &str) -> Option<Version> {
     let suffix = ROLES.iter().find_map(|role| volume.strip_prefix(&format!("{role}_")))?;
     Some(Version::of_volume_suffix(suffix)).filter(|Version { revision, hash }| match hash {
         _ if version::UNUSED.contains(&revision.as_str()) => true,
-        Some(hash) => hash.len() == 16 && hash.chars().all(|digit| digit.is_ascii_hexdigit()),
+        Some(hash) => version::is_short_hash(hash),
         None => revision == "0",
     })
 }

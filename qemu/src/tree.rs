@@ -59,7 +59,9 @@ impl Tree {
 
     /// Adds a program of the host, with the libraries that it needs.
     pub fn program(self, source: &Path, path: &str) -> Self {
-        let libraries = format!("ldd {source:?} | grep -o '/[^ ]*' | xargs cp --dereference --parents -t .");
+        let libraries = format!(
+            "env -u LD_LIBRARY_PATH ldd {source:?} | grep -o '/[^ ]*' | xargs cp --dereference --parents -t ."
+        );
         self.copy(source, path).with(&libraries)
     }
 

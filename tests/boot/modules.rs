@@ -80,7 +80,7 @@ fn modules_for_another_release_name_both() {
 fn an_initramfs_for_one_disk_has_just_what_its_boots_use() {
     let system = Tree::probe().squashfs();
     let cmdline = format!("slotinit.slot=a roothash={}", system.append_verity(""));
-    let data = Image::data().luks("--cipher aes-cbc-essiv:sha256 --key-size 256");
+    let data = Image::data().luks("");
     let disk = Ab::of_image(system).with_data(data).disk();
     let build = |crypttab: &str| {
         let files = Tree::empty().file("/etc/key", Image::KEY).file("/etc/crypttab", crypttab);
@@ -94,12 +94,14 @@ fn an_initramfs_for_one_disk_has_just_what_its_boots_use() {
     };
     let initramfs = build("data PARTLABEL=persistent /etc/key");
     let packed = Text(initramfs.run("cpio -t --quiet <$IMAGE"));
-    packed.says("/squashfs.ko").says("/essiv.ko").lacks("/erofs.ko").lacks("/xts.ko").lacks("/overlay.ko");
+    packed.says("/squashfs.ko").says("/xts.ko").lacks("/erofs.ko").lacks("/essiv.ko").lacks("/overlay.ko");
     let guest = Boot::new(&disk, &cmdline).initramfs(&initramfs.path()).boots();
     assert_eq!(guest.is_healthy_in("a").mount("/var").source, "/dev/mapper/data");
 
-    let refusal =
-        |crypttab| *catch_unwind(AssertUnwindSafe(|| build(crypttab))).err().unwrap().downcast().unwrap();
-    Text(refusal("data PARTLABEL=persistent none")).says("pass its key with --key-file");
-    Text(refusal("")).says("it is degraded");
+    // With no key, the data could hold anything.
+    Text(build("data PARTLABEL=persistent none").run("cpio -t --quiet <$IMAGE"))
+        .says("/ext4.ko")
+        .says("/erofs.ko");
+    let refusal = catch_unwind(AssertUnwindSafe(|| build(""))).err().unwrap();
+    Text(*refusal.downcast().unwrap()).says("it is degraded");
 }

@@ -11,6 +11,7 @@ use super::{absent_drivers, module_sets, tokens};
 use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::{Entry, read_bounded};
 use crate::ctl::commands::explain::drivers::ANY_CIPHER;
+use crate::ctl::commands::explain::usage::UNSEEN;
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
 use crate::ctl::read::modules::{Kernel, expand};
@@ -149,11 +150,13 @@ fn select<'a>(kernel: &Kernel, index: &Index, asked: impl Iterator<Item = &'a st
 /// The same without the ciphers and hashes that might be needed, where `used` has those that are.
 fn select_exactly(kernel: &Kernel, index: &Index, used: &BTreeSet<String>) -> BTreeSet<ModuleId> {
     let providers = Vec::from_iter(used.iter().flat_map(|alias| index.providers(alias)));
-    let open_ended = used.iter().filter_map(|alias| match alias.as_str() {
-        ANY_CIPHER => Some("dm-crypt"),
-        "fs-ubifs" => Some("ubifs"),
-        _ => None,
+    let open_ended = used.iter().flat_map(|alias| match alias.as_str() {
+        ANY_CIPHER => &["dm-crypt"],
+        "fs-ubifs" => &["ubifs"],
+        UNSEEN => &module_sets::FILE_SYSTEMS_AND_MAPPINGS[..],
+        _ => &[],
     });
+    let open_ended = open_ended.flat_map(|group| group.split(' '));
     index
         .load_order(&providers)
         .into_iter()

@@ -7,9 +7,13 @@ use std::path::{Path, PathBuf};
 use super::disks::Given;
 use super::survey::{self, Surveyed};
 use super::{Args, rehearsal};
+use crate::ctl::host::output;
 use crate::ctl::read::boots::Entry;
 use crate::error::Result;
 use crate::format::superblock::Kind;
+
+/// Among the modules, where a boot leads out of sight.
+pub const UNSEEN: &str = "whatever is inside";
 
 pub struct Question<'a> {
     pub disks: &'a [PathBuf],
@@ -20,7 +24,7 @@ pub struct Question<'a> {
     pub key_file: Option<&'a Path>,
 }
 
-/// By name or alias. A boot that fails, or that leads out of sight, would leave some out.
+/// By name or alias. A boot that fails would leave some out.
 pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
     let given = question.disks.iter().map(|disk| Given::open(disk, None)).collect::<Result<Vec<_>>>()?;
     let by_hand = |cmdline: &OsString| Entry {
@@ -49,6 +53,14 @@ pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
             expect_whole(&boot)
                 .map_err(|error| error.about(&format_args!("--for: the boot `{}`", boot.entry.source)))?;
         }
+        if boot.rehearsal.is_partial && wanted.insert(UNSEEN.into()) {
+            let error =
+                error!(Missing, "--for cannot see into every volume, so the default file systems are packed");
+            let error = boot.rehearsal.unchecked.iter().take(1).fold(error, |error, what| error.seen(what));
+            output::warn(
+                error.advice("pass --key-file if that is what it lacks, or name the modules with --module"),
+            );
+        }
         // It tells the init which disk the boot loader was on.
         wanted.extend(boot.entry.loader_partuuid.is_some().then(|| "efivarfs".into()));
         let volumes = boot.rehearsal.disks.0.iter().flat_map(|disk| &disk.volumes);
@@ -62,13 +74,6 @@ pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
 }
 
 fn expect_whole(Surveyed { rehearsal, .. }: &Surveyed) -> Result<()> {
-    if rehearsal.is_partial {
-        let error = error!(Missing, "it has a volume whose contents cannot be seen");
-        let error = rehearsal.unchecked.iter().take(1).fold(error, |error, what| error.seen(what));
-        return Err(
-            error.advice("pass its key with --key-file, or name the modules with --module in place of --for")
-        );
-    }
     match (rehearsal.error(), rehearsal.report.degraded.first()) {
         (Some(error), _) => Err(error.clone()),
         (_, Some(reason)) => {

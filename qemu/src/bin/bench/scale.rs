@@ -126,7 +126,13 @@ fn first_boot(archive: &Image, count: usize, size: usize) -> Guest {
     // A shared directory that is there already is pushed to, and not seeded.
     let data = Tree::empty().with("mkdir -p shared/srv").ext4("PERSISTENT", 2048);
     let disk = Ab { system_a: root.erofs(), system_b: Image::blank(1), persistent: data }.disk();
-    let guest = timing::boot(&disk, archive, "slotinit.slot=a", INSTRUCTION_CLOCK);
+    let guest =
+        timing::boot(&disk, archive, "slotinit.slot=a", &[INSTRUCTION_CLOCK, &["-m", "2048"]].concat());
+    // With less memory, the larger case alone would pay for freeing the page cache.
+    assert_eq!(
+        guest.run("awk '/^pgscan_(kswapd|direct) / { all += $2 } END { print all }' /proc/vmstat"),
+        "0"
+    );
     guest.run(&format!("test -s /var/lib/{0}/{1} -a -s /srv/{0}/{1}", (count - 1) / 100, count - 1));
     guest
 }

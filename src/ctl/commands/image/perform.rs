@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io::{BufReader, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
 
 use rustix::fs::{Advice, OFlags};
 
@@ -18,7 +20,7 @@ use crate::sys::block;
 
 const CHUNK_SIZE: u64 = 1 << 20;
 /// How often the disk is told to start, so that it writes while we unpack.
-const CHUNKS_IN_A_BATCH: u64 = 8;
+const CHUNKS_IN_A_BATCH: usize = 8;
 
 pub fn all(plan: &Plan, manifest: Option<&Manifest>) -> Result<()> {
     if plan.steps.is_empty() {
@@ -69,18 +71,31 @@ fn write(artifact: &Artifact, volume: &str, size: u64) -> Result<()> {
     // The kernel then refuses a volume that is mounted, or under a mapping.
     let mut device =
         File::options().write(true).custom_flags(OFlags::EXCL.bits() as i32).open(&path).context(&doing)?;
-    let (mut source, progress) = (Unpacked::open(artifact)?, output::progress("writing", size));
-    let refuse = |error: crate::error::Error| error.advice(FETCH_AGAIN);
-    for chunk in 0..size.div_ceil(CHUNK_SIZE) {
-        let bytes = source.next(CHUNK_SIZE.min(size - chunk * CHUNK_SIZE)).map_err(refuse)?;
-        device.write_all(&bytes).context(&doing)?;
-        if (chunk + 1) % CHUNKS_IN_A_BATCH == 0 {
-            block::write_back(&device, false).context(&doing)?;
+    let (source, progress) = (Unpacked::open(artifact)?, output::progress("writing", size));
+    let (sender, chunks) = mpsc::sync_channel(CHUNKS_IN_A_BATCH);
+    thread::scope(|scope| {
+        let unpacking = scope.spawn(move || unpack(source, artifact, size, &sender));
+        for (count, chunk) in (1..).zip(chunks) {
+            device.write_all(&chunk).context(&doing)?;
+            if count % CHUNKS_IN_A_BATCH == 0 {
+                block::write_back(&device, false).context(&doing)?;
+            }
+            progress.inc(chunk.len() as u64);
         }
-        progress.inc(bytes.len() as u64);
-    }
-    source.finish(artifact).map_err(refuse)?;
+        let unpacked = unpacking.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        unpacked.map_err(|error| error.advice(FETCH_AGAIN))
+    })?;
     device.sync_all().context(&doing)
+}
+
+/// Ends early where the writer has failed, which then has the error.
+fn unpack(mut source: Unpacked, artifact: &Artifact, size: u64, writer: &SyncSender<Vec<u8>>) -> Result<()> {
+    for start in (0..size).step_by(CHUNK_SIZE as usize) {
+        if writer.send(source.next(CHUNK_SIZE.min(size - start))?).is_err() {
+            return Ok(());
+        }
+    }
+    source.finish(artifact)
 }
 
 /// Past the cache, which would give back just what we wrote.

@@ -27,7 +27,7 @@ install_packages() {
     ((${#missing[@]})) || return 0
     is_debian || die "install these tools, then try again: ${missing[*]}"
 
-    ((EUID == 0)) || { sudo=(sudo) && sudo --validate; }
+    ((EUID == 0)) || sudo=(sudo)
     say "Installing${sudo[*]:+ with sudo}: ${missing[*]}"
     quietly "${sudo[@]}" apt-get update
     if fits_the_host "${missing[@]}"; then fitting=("${missing[@]}") missing=(); fi

@@ -49,7 +49,8 @@ impl Work {
     fn recover(&self, disk: &Image) -> Guest {
         let guest = self.boot(disk, "");
         (self.check)(guest.is_healthy_in("a"));
-        guest.run("find /persistent -name '.slotinit-*'; dmesg").lacks(".slotinit-").lacks("EXT4-fs error");
+        assert_eq!(guest.run("find /persistent -name '.slotinit-*'"), "");
+        guest.run("dmesg").lacks("EXT4-fs error");
         guest
     }
 

@@ -3,9 +3,11 @@
 //! The lowest level is nearly all of a tree, so it is handed on piece by piece. Only the levels
 //! above it are kept: 64 KiB for each GiB of data.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Seek, Write};
 use std::sync::{Mutex, PoisonError};
 use std::thread;
+
+use tempfile::SpooledTempFile;
 
 use crate::error::{Context, Result};
 use crate::format::digest::Algorithm;
@@ -18,6 +20,8 @@ const CHUNK_SIZE: usize = 256 << 10;
 const BATCH_SIZE: usize = 1 << 20;
 /// Enough for 4 TiB of data in the usual blocks.
 const MAX_UPPER_SIZE: u64 = 260 << 20;
+/// The leaves of 4 GiB. More than that goes to a temporary file.
+const MAX_LEAVES_IN_MEMORY: usize = 32 << 20;
 
 pub struct Top {
     /// The levels above the leaves, as they are stored: the highest first.
@@ -78,6 +82,16 @@ pub fn compute(
         (upper_levels, level) = (level, above);
     }
     Ok(Top { upper_levels, root_hash: level })
+}
+
+/// For a new tree, which gets its UUID from its root hash. Gives the leaves too, ready to be read.
+pub fn make(tree: &mut Tree, name: &str, data: &mut (dyn Read + Send)) -> Result<(Top, SpooledTempFile)> {
+    const SPOOLING: &str = "cannot keep the tree in the temporary directory";
+    let mut leaves = tempfile::spooled_tempfile(MAX_LEAVES_IN_MEMORY);
+    let top = compute(tree, name, data, |more| leaves.write_all(more).context(SPOOLING))?;
+    leaves.rewind().context(SPOOLING)?;
+    tree.uuid = top.root_hash.first_chunk().copied().unwrap_or_default();
+    Ok((top, leaves))
 }
 
 /// Fills `digests` with those of the next data blocks.

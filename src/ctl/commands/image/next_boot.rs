@@ -5,7 +5,7 @@
 
 use super::menu::{Entry, Menu};
 use super::plan::{Action, Step};
-use super::slots::{Slot, State};
+use super::slots::Slot;
 use crate::error::Result;
 
 /// Takes in `ghaf_kernel_*`, as a UKI from the factory is named.
@@ -17,9 +17,7 @@ const LAST: &str = "+0";
 pub fn plan(mut menu: Menu, new: &Entry, slots: &[Slot]) -> Result<(Vec<Step>, Vec<Entry>)> {
     let mut choosing = Vec::from_iter(menu.one_shot.take().map(|_| Action::ClearOneShot));
     let boots = |entry: &&Entry| {
-        slots.iter().any(|slot| {
-            slot.state() > State::HalfInstalled && slot.entries.iter().any(|it| it.path == entry.path)
-        })
+        slots.iter().any(|slot| slot.is_whole() && slot.entries.iter().any(|it| it.path == entry.path))
     };
     let fallbacks = Vec::from_iter(menu.entries.iter().filter(boots).cloned());
     let pattern = if fallbacks.iter().all(|entry| entry.matches(OF_GHAF)) { OF_GHAF } else { "*" };

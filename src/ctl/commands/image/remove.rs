@@ -3,7 +3,7 @@
 use super::device::Device;
 use super::plan::{Action, Plan, Step};
 use super::role::ROLES;
-use super::slots::{self, Slot, State};
+use super::slots::{self, Slot};
 use crate::error::Result;
 
 pub fn plan(device: &Device, revision: &str, hash: Option<&str>) -> Result<Plan> {
@@ -14,8 +14,7 @@ pub fn plan(device: &Device, revision: &str, hash: Option<&str>) -> Result<Plan>
         let how = if slot.is_running { "running" } else { "in use" };
         return Err(error!(Invalid, "version {version} is {how}").advice("boot another version first"));
     }
-    let boots = |slot: &Slot| slot.state() > State::HalfInstalled;
-    if boots(slot) && slots.iter().filter(|slot| boots(slot)).count() == 1 {
+    if slot.is_whole() && slots.iter().filter(|slot| slot.is_whole()).count() == 1 {
         return Err(
             error!(Invalid, "version {version} is the only one that boots").advice("install another first")
         );

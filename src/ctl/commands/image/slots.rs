@@ -71,6 +71,11 @@ impl Slot {
         self.entries.iter().find(|entry| entry.listing.is_some())
     }
 
+    /// Whether the boot loader can start it, even if it has failed.
+    pub fn is_whole(&self) -> bool {
+        self.state() > State::HalfInstalled
+    }
+
     pub fn state(&self) -> State {
         let is_debug_install = self.version.hash.is_none();
         match self.entry().map(Entry::tries) {

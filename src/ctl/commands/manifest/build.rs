@@ -1,7 +1,7 @@
 //! `slotctl manifest build`
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
@@ -14,9 +14,6 @@ use crate::error::{Context, Result};
 use crate::format::hex;
 use crate::format::reader::Reader;
 use crate::format::seal::{self, BLOCK_SIZE};
-
-/// The leaves of 4 GiB. More than that goes to a temporary file.
-const MAX_TREE_IN_MEMORY: usize = 32 << 20;
 
 /// Make the root, hash tree, UKI and manifest of an update. The same inputs give the same bytes
 #[derive(clap::Args)]
@@ -96,14 +93,9 @@ impl Root {
 
     /// The root hash, and the size and bytes of the tree as `veritysetup format` lays it out.
     fn hash(&self) -> Result<(String, u64, impl Read + use<>)> {
-        const SPOOLING: &str = "cannot keep the tree in the temporary directory";
-        let (mut tree, mut leaves) = (self.tree.clone(), tempfile::spooled_tempfile(MAX_TREE_IN_MEMORY));
+        let mut tree = self.tree.clone();
         let mut data = output::progress("hashing", self.size).wrap_read(self.data()?);
-        let top = hash_tree::compute(&tree, &self.name, &mut data, |more| {
-            leaves.write_all(more).context(SPOOLING)
-        })?;
-        leaves.rewind().context(SPOOLING)?;
-        tree.uuid = top.root_hash.first_chunk().copied().unwrap_or_default();
+        let (top, leaves) = hash_tree::make(&mut tree, &self.name, &mut data)?;
         let mut start = tree.superblock();
         start.resize(BLOCK_SIZE as usize, 0);
         start.extend(top.upper_levels);

@@ -84,7 +84,7 @@ impl Image {
         &self,
         tree: &Tree,
         top: &Top,
-        mut leaves: impl Read + Seek,
+        mut leaves: impl Read,
         message: &[u8],
         signature: &[u8],
     ) -> Result<()> {
@@ -95,7 +95,6 @@ impl Image {
             file.sync_data()?;
             file.write_all(&block(&tree.superblock()))?;
             file.write_all(&top.upper_levels)?;
-            leaves.rewind()?;
             io::copy(&mut io::BufReader::with_capacity(1 << 20, &mut leaves), &mut file)?;
             file.sync_data()?;
             file.write_all_at(signature, self.data_size + message.len() as u64)?;

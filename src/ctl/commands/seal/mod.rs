@@ -4,7 +4,6 @@ mod description;
 mod image;
 mod signer;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -14,11 +13,8 @@ use self::signer::Signer;
 use crate::ctl::host::output;
 use crate::ctl::host::replace;
 use crate::ctl::read::hash_tree;
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::format::{hex, pem, seal};
-
-/// The leaves of 4 GiB. More than that waits for the signature in a temporary file.
-const MAX_LEAVES_IN_MEMORY: usize = 32 << 20;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -62,14 +58,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mut tree = image.plan_tree()?;
     image.check_room(&tree)?;
 
-    let mut leaves = tempfile::spooled_tempfile(MAX_LEAVES_IN_MEMORY);
-    let top = {
+    let (top, leaves) = {
         let progress = output::progress("hashing", tree.data_size());
-        hash_tree::compute(&tree, &image.name, &mut progress.wrap_read(image.data()?), |more| {
-            leaves.write_all(more).context("cannot keep the tree in the temporary directory")
-        })?
+        hash_tree::make(&mut tree, &image.name, &mut progress.wrap_read(image.data()?))?
     };
-    tree.uuid = top.root_hash.first_chunk().copied().unwrap_or_default();
     let message = seal::message(&tree, &top.root_hash, &signer.public_key);
 
     if let Some(path) = &args.message {

@@ -1,7 +1,7 @@
 //! The "new ASCII" cpio format, the only one that the kernel unpacks.
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::rc::Rc;
 
 use cpio::{NewcBuilder, NewcReader};
@@ -13,6 +13,7 @@ use crate::error::{Context, Error, Result};
 const MAGIC: &str = "070701";
 /// The same, with a checksum that we do not need.
 const MAGIC_WITH_SUM: &str = "070702";
+const HEADER_SIZE: usize = 110;
 const TRAILER: &str = "TRAILER!!!";
 /// The kernel's PATH_MAX, which counts the NUL.
 const MAX_NAME_SIZE: usize = 4096;
@@ -98,12 +99,25 @@ struct Record {
     shared_inode: Option<[u32; 3]>,
 }
 
+/// The crate refuses a name that is not UTF-8, which the kernel takes. So it gets a `?` for any other byte.
+struct Ascii<'a, 'b>(&'a mut &'b [u8]);
+
+impl Read for Ascii<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.0.read(buffer)?;
+        buffer.iter_mut().take(length).filter(|byte| !byte.is_ascii()).for_each(|byte| *byte = b'?');
+        Ok(length)
+    }
+}
+
 fn record(bytes: &mut &[u8]) -> Result<Record> {
     let unreadable = |cause: io::Error| match cause.kind() {
         io::ErrorKind::UnexpectedEof => damaged("is cut short"),
-        _ => damaged("has a header that is not newc, or a name that is not UTF-8"),
+        _ => damaged("has a header that is not newc"),
     };
-    let header = NewcReader::new(&mut *bytes).map_err(unreadable)?.entry().clone();
+    let name = bytes.get(HEADER_SIZE..).unwrap_or_default();
+    let name = String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned();
+    let header = NewcReader::new(Ascii(bytes)).map_err(unreadable)?.entry().clone();
     let (kind, size) = (FileType::from_raw_mode(header.mode()), header.file_size() as usize);
     if header.name().len() >= MAX_NAME_SIZE || (kind.is_symlink() && size > MAX_NAME_SIZE) {
         return Err(damaged("has a path longer than the kernel allows"));
@@ -112,7 +126,7 @@ fn record(bytes: &mut &[u8]) -> Result<Record> {
     *bytes = bytes.get(size.wrapping_neg() % 4..).unwrap_or_default();
     let device = (header.rdev_major(), header.rdev_minor());
     Ok(Record {
-        name: header.name().into(),
+        name,
         entry: Entry { device, ..Entry::new(kind, header.mode() & 0o7777, data.into()) },
         shared_inode: (kind.is_file() && header.nlink() > 1)
             .then(|| [header.dev_major(), header.dev_minor(), header.ino()]),
@@ -121,4 +135,18 @@ fn record(bytes: &mut &[u8]) -> Result<Record> {
 
 fn damaged(how: &str) -> Error {
     error!(Invalid, "the cpio archive {how}").advice("build or copy it again")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_need_not_be_utf_8() {
+        let mut bytes = Vec::new();
+        write_entry(&mut bytes, 1, "é-x", &Entry::file(0o644, b"data".into()), 0).unwrap();
+        bytes[HEADER_SIZE + 3] = 0xff;
+        let Record { name, entry, .. } = record(&mut &bytes[..]).unwrap();
+        assert_eq!((name.as_str(), &entry.data[..]), ("é-\u{fffd}", &b"data"[..]));
+    }
 }

@@ -5,6 +5,7 @@ use std::io::{ErrorKind, Read};
 use std::path::PathBuf;
 
 use crate::error::{Context, Result};
+use crate::sys::directory;
 
 /// No file that we parse comes near this.
 pub const MAX_FILE_SIZE: u64 = 1 << 20;
@@ -165,11 +166,7 @@ impl Files for Directory {
     }
 
     fn names(&self, path: &str) -> Result<Vec<String>> {
-        fs::read_dir(self.locate(path))
-            .and_then(|entries| {
-                entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
-            })
-            .context(format_args!("cannot list {path}"))
+        directory::list(&self.locate(path)).context(format_args!("cannot list {path}"))
     }
 }
 

@@ -31,6 +31,6 @@ mod volume;
 
 #[cfg(feature = "ctl")]
 pub use ctl::main as slotctl;
-// For `init_main!` alone.
+// For the init's binary alone.
 #[doc(hidden)]
-pub use {boot::main as init, sys::entry::CList};
+pub use {boot::main as init, sys::entry::CList, sys::heap::Heap};

@@ -67,7 +67,17 @@ rust_target() {
     esac
 }
 
+# add_llvm_options OPTION...: adds those that this compiler's LLVM has to the caller's `flags`.
+add_llvm_options() {
+    local known option
+    known=$(rustc -Cllvm-args=--help-hidden)
+    for option; do
+        [[ $known != *" --${option%=*}"[=\ ]* ]] || flags+=("-Cllvm-args=-$option")
+    done
+}
+
 # build_small ARCH PROGRAM CARGO-ARG...: the smallest static build that this machine can make.
+# With `without_luks` set, it is a little smaller.
 build_small() (
     local arch=$1 program=$2 target cargo=cargo libc
     target=$(rust_target "$arch" musl)
@@ -76,7 +86,7 @@ build_small() (
     flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
     if is_debian && use_std_source; then
         libc=$(cached musl "$arch")/lib
-        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code")
+        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code,-z,norelro")
         [[ $arch != armv7 ]] || flags+=("-Clink-arg=-Wl,--defsym=_Unwind_VRS_Get=abort")
         # No thread has a name, and the function that would set one brings printf with it.
         flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")
@@ -84,6 +94,16 @@ build_small() (
         flags+=(-Zfmt-debug=none -Zlocation-detail=none -Zinline-mir=no)
         # Most of these have instructions for SHA-2, so its portable code need not be unrolled.
         [[ $arch != x86_64 ]] || flags+=('--cfg=sha2_backend_soft="compact"')
+        # Habits of LLVM's that cost bytes even where it is told to save them.
+        add_llvm_options max-store-mem{move,set}=1 disable-machine-{licm,cse,sink} \
+            disable-constant-hoisting enable-{,load-}pre=false min-jump-table-entries=12
+        # Either of these would slow PBKDF2, but all else hashes only a block or two with SHA-512.
+        if [[ ${without_luks-} ]]; then
+            add_llvm_options max-store-memcpy=1
+            flags+=('--cfg=sha2_512_backend="soft"')
+        else
+            add_llvm_options max-store-memcpy=2
+        fi
         cargo=cargo_with_std
     elif has_std_for "$target"; then
         # The target brings its own C library.

@@ -4,7 +4,9 @@
 pub const MODULES: &str = "/lib/modules";
 
 /// Our own index, of the drivers on the way to a disk that are not packed. Each line has a module's name, and
-/// then each `compatible`, modalias pattern or start of a PCI modalias that it serves.
+/// then each `compatible` or modalias pattern that it serves. A vendor's PCI devices are one word: the start
+/// that their modaliases share, and each one's number after a `|`.
+#[cfg(feature = "diagnosis")]
 pub const ABSENT: &str = "modules.absent";
 
 /// A module's place in its [`Index`].

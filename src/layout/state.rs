@@ -250,10 +250,10 @@ impl<'a> State<'a> {
         self.skipped.extend(skipped);
     }
 
-    fn parents_first(&self, root_is_writable: bool) -> Plan {
+    fn parents_first(&mut self, root_is_writable: bool) -> Plan {
         let depth = |kept: &Kept| kept.target.matches('/').count();
-        let mut ordered: Vec<&Kept> = Vec::new();
-        for kept in &self.mounts {
+        let mut ordered: Vec<&mut Kept> = Vec::new();
+        for kept in &mut self.mounts {
             ordered.insert(ordered.partition_point(|earlier| depth(earlier) <= depth(kept)), kept);
         }
         let mut writable = Vec::from_iter(root_is_writable.then_some("/"));
@@ -263,7 +263,7 @@ impl<'a> State<'a> {
                 || writable.iter().any(|parent| is_within(target, parent))
             {
                 writable.push(target);
-                plan.extend(steps.iter().cloned());
+                plan.append(steps);
             } else if let Some(step) = steps.first() {
                 let error =
                     error!(Invalid, "the image has no directory {target}").advice("add it to the image");

@@ -72,7 +72,7 @@ pub struct Sequence<'a> {
     #[cfg(feature = "luks")]
     has_entered_initrd: bool,
     /// The devices that are there already, by the action that made each.
-    activated: Vec<Action>,
+    activated: Vec<perform::Activation>,
     pub disks: Disks,
     pub report: Report,
 }

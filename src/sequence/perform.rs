@@ -2,7 +2,25 @@
 
 use super::Sequence;
 use crate::error::{Error, Result};
-use crate::plan::{Action, Recovery, Step};
+use crate::format::table::Partition;
+use crate::plan::{Action, Mapping, Recovery, Step};
+
+/// A device that an action has made. Volumes share parents, so many plans ask for the same ones.
+#[derive(PartialEq)]
+pub(super) enum Activation {
+    Mapping(Mapping),
+    Partition(String, Partition),
+}
+
+impl Activation {
+    fn by(action: &Action) -> Option<Self> {
+        match action {
+            Action::Map(mapping) => Some(Self::Mapping(mapping.clone())),
+            Action::Partition { device, entry, .. } => Some(Self::Partition(device.clone(), entry.clone())),
+            _ => None,
+        }
+    }
+}
 
 impl Sequence<'_> {
     pub(super) fn perform(&mut self, plan: &[Step]) -> Result<()> {
@@ -33,41 +51,29 @@ impl Sequence<'_> {
     }
 
     fn attempt(&mut self, step: &Step) -> Result<()> {
-        // Volumes share parents, so many plans ask for the same devices.
-        let mut pending = step.clone();
-        pending.actions.retain(|action| !self.is_activated(action));
-        if pending.actions.is_empty() && step.recovery != Recovery::Fail {
+        let is_done = step.actions.iter().all(|action| self.is_activated(action));
+        if is_done && !matches!(step.recovery, Recovery::Fail) {
             return Ok(());
         }
         log::debug!("{}: {}", step.name, step.why);
         let start = self.machine.microseconds();
-        self.machine.begin(&pending);
-        let outcome = pending.actions.into_iter().try_for_each(|action| self.perform_action(action));
+        self.machine.begin(step);
+        let outcome = step.actions.iter().try_for_each(|action| self.perform_action(action));
         self.report.steps.push((step.name.clone(), self.machine.microseconds() - start));
         outcome
     }
 
     fn is_activated(&self, action: &Action) -> bool {
-        // Comparing actions of any kind would add 5 KiB to the init.
-        self.activated.iter().any(|done| match (done, action) {
-            (Action::Map(one), Action::Map(other)) => one == other,
-            (
-                Action::Partition { device, entry, .. },
-                Action::Partition { device: other, entry: its, .. },
-            ) => device == other && entry == its,
-            _ => false,
-        })
+        Activation::by(action).is_some_and(|wanted| self.activated.contains(&wanted))
     }
 
-    fn perform_action(&mut self, action: Action) -> Result<()> {
-        if self.is_activated(&action) {
+    fn perform_action(&mut self, action: &Action) -> Result<()> {
+        if self.is_activated(action) {
             return Ok(());
         }
         log::debug!("  {action}");
-        self.machine.perform(&action)?;
-        if matches!(action, Action::Partition { .. } | Action::Map(_)) {
-            self.activated.push(action);
-        }
+        self.machine.perform(action)?;
+        self.activated.extend(Activation::by(action));
         Ok(())
     }
 

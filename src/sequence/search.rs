@@ -17,6 +17,10 @@ impl<'a> Sequence<'a> {
 
     pub(super) fn find_root(&mut self) -> Result<Root> {
         self.settings.layout.map_or(Ok(()), |layout| self.machine.require(layout.name()))?;
+        if self.settings.names_a_link() {
+            self.expect_udevs_names()
+                .map_err(|error| error.about(&"a name in /dev/disk/by-id or by-path"))?;
+        }
         let start = self.machine.microseconds();
         self.expect_drivers();
         loop {
@@ -216,5 +220,12 @@ impl<'a> Sequence<'a> {
         return self.machine.require("lvm").is_ok() && self.disks.add_logical_volumes();
         #[cfg(not(feature = "lvm"))]
         false
+    }
+
+    fn expect_udevs_names(&self) -> Result<()> {
+        #[cfg(not(feature = "udev-names"))]
+        return Err(crate::error::Error::without_feature("udev-names"));
+        #[cfg(feature = "udev-names")]
+        self.machine.require("udev-names")
     }
 }

@@ -119,7 +119,7 @@ impl Device {
 
     /// Whether this is the path of the disk with this name, or of any partition or volume that it could have.
     pub fn is_on(&self, disk: &str) -> bool {
-        let path = self.path().map(|path| path.trim_start_matches("/dev/")).unwrap_or_default();
+        let path = self.path().map(below_dev).unwrap_or_default();
         let is_number = |text: &str| text.parse::<u32>().is_ok();
         match path.replace("ubiblock", "ubi").strip_prefix(disk) {
             None => false,
@@ -179,7 +179,12 @@ impl Device {
 }
 
 pub fn is_on_ubi(path: &str) -> bool {
-    path.trim_start_matches("/dev/").starts_with("ubi")
+    below_dev(path).starts_with("ubi")
+}
+
+/// `vda` for `/dev/vda`. Any other path stays as it is.
+pub fn below_dev(path: &str) -> &str {
+    path.strip_prefix("/dev/").unwrap_or(path)
 }
 
 fn not_a_device(text: &str) -> Error {

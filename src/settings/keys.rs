@@ -1,7 +1,7 @@
 //! Our own keys: `key = value` in the config, `slotinit.key=value` on the command line.
 
 use super::value::{self, boolean, choice, seconds};
-use super::{Bind, DataDevice, Device, Layout, OnFailure, Settings, Slot, Stage, Upper, modules};
+use super::{Bind, DataDevice, Device, Layout, OnFailure, Settings, Slot, Stage, Upper, below_dev, modules};
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::cmdline;
@@ -90,10 +90,7 @@ impl Settings {
                 self.layout = Some(choice(value, &Layout::ALL.map(|layout| (layout.name(), layout)))?)
             }
             "slot" => self.slots.requested = Some(choice(value, &[("a", Slot::A), ("b", Slot::B)])?),
-            "disk" => {
-                self.disk =
-                    Some(value.strip_prefix("/dev/").unwrap_or(value).into()).filter(|_| !value.is_empty())
-            }
+            "disk" => self.disk = Some(below_dev(value).into()).filter(|_| !value.is_empty()),
             "timeout" => self.timeout = seconds(value)?,
             "on_failure" => {
                 use OnFailure::{Halt, PowerOff, Reboot, Shell};

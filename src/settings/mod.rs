@@ -18,7 +18,7 @@ mod usr;
 pub mod value;
 mod verity;
 
-pub use device::{Device, Purpose, is_on_ubi};
+pub use device::{Device, Purpose, below_dev, is_on_ubi};
 #[cfg(feature = "ubi")]
 pub use flash::Attachment;
 pub use luks::Luks;

@@ -65,7 +65,7 @@ impl Settings {
         let is_for_usr = |name: &str| {
             ["usrhash", "mount.usr", "systemd.verity_usr"]
                 .iter()
-                .any(|start| name.trim_start_matches("rd.").starts_with(start))
+                .any(|start| name.strip_prefix("rd.").unwrap_or(name).starts_with(start))
         };
         if !self.words.iter().any(|word| is_for_usr(&word.name))
             || matches!(self.word("mount.usr"), Some("" | "fstab")) && self.systemd_word("usrhash").is_none()

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use rustix::buffer::spare_capacity;
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
 /// More than the aliases of any plan.
@@ -25,11 +26,10 @@ impl Channel {
 
     /// Waits for a message. `None` once the other end has gone.
     pub fn receive(&self) -> Option<String> {
-        let mut buffer = [0; MAX_MESSAGE];
-        let received =
-            rustix::io::retry_on_intr(|| rustix::net::recv(&self.0, &mut buffer, RecvFlags::empty()));
-        let message = buffer.get(..received.ok()?.0).filter(|message| !message.is_empty())?;
-        Some(String::from_utf8_lossy(message).into_owned())
+        let mut message = Vec::with_capacity(MAX_MESSAGE);
+        let receive = || rustix::net::recv(&self.0, spare_capacity(&mut message), RecvFlags::empty());
+        rustix::io::retry_on_intr(receive).ok()?;
+        (!message.is_empty()).then(|| String::from_utf8_lossy(&message).into_owned())
     }
 }
 

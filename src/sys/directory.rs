@@ -3,9 +3,11 @@
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::Path;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags, Stat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
 use rustix::io::Errno;
 
 const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
@@ -79,11 +81,9 @@ impl Directory {
     }
 
     /// Streams the entries, but for `.` and `..`.
-    pub fn names(&self) -> io::Result<impl Iterator<Item = io::Result<CString>>> {
-        let names = rustix::fs::Dir::read_from(&self.0)?.map(|entry| Ok(entry?.file_name().to_owned()));
-        Ok(names.filter(|name: &io::Result<CString>| {
-            !name.as_ref().is_ok_and(|name| matches!(name.to_bytes(), b"." | b".."))
-        }))
+    pub fn names(&self) -> io::Result<Names> {
+        // A descriptor of its own, for a position of its own.
+        self.enter(c".").map(Names::of)
     }
 
     /// Renames, and makes that durable.
@@ -110,5 +110,60 @@ impl Directory {
 impl AsFd for Directory {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+/// All the names in the directory at `path`, as text.
+pub fn list(path: &Path) -> io::Result<Vec<String>> {
+    let directory = Directory(rustix::fs::open(path, READ | OFlags::DIRECTORY, Mode::empty())?);
+    let mut names = Vec::new();
+    for name in Names::of(directory) {
+        names.push(name?.to_string_lossy().into_owned());
+    }
+    Ok(names)
+}
+
+pub struct Names {
+    /// `None` after its last entry, or a failure.
+    directory: Option<Directory>,
+    /// What the kernel has told and we have not, with the next one last.
+    batch: Vec<CString>,
+}
+
+impl Names {
+    fn of(directory: Directory) -> Self {
+        Self { directory: Some(directory), batch: Vec::new() }
+    }
+
+    /// Says whether there may be more.
+    fn read_batch(&mut self, directory: &Directory) -> io::Result<bool> {
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut entries = RawDir::new(directory, &mut buffer);
+        while let Some(entry) = entries.next().transpose()? {
+            let name = entry.file_name();
+            if name != c"." && name != c".." {
+                self.batch.push(name.into());
+            }
+            if entries.is_buffer_empty() {
+                self.batch.reverse();
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Iterator for Names {
+    type Item = io::Result<CString>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.batch.is_empty() {
+            let directory = self.directory.take()?;
+            match self.read_batch(&directory) {
+                Ok(has_more) => self.directory = has_more.then_some(directory),
+                Err(cause) => return Some(Err(cause)),
+            }
+        }
+        self.batch.pop().map(Ok)
     }
 }

@@ -11,6 +11,7 @@ pub mod dm;
 pub mod entry;
 #[cfg(feature = "ostree")]
 pub mod fs_verity;
+pub mod heap;
 #[cfg(feature = "luks")]
 pub mod keyring;
 pub mod kmsg;
@@ -20,6 +21,7 @@ pub mod mmc;
 pub mod mount;
 pub mod power;
 pub mod process;
+pub mod thread;
 #[cfg(feature = "ctl")]
 pub mod trace;
 #[cfg(feature = "ubi")]
@@ -35,11 +37,9 @@ use std::time::Duration;
 
 use nix::libc;
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::fs::{Mode, OFlags, RawDir};
+use rustix::fs::{Mode, OFlags};
 
 const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
-/// Of a buffer on the stack. For one on the heap, musl would map and unmap memory at each file of /sys.
-const PAGE: usize = 4096;
 
 /// # Safety
 /// `argument` must be what the kernel expects for `request`.
@@ -61,23 +61,9 @@ pub fn wait_readable(sources: &[&dyn AsFd], limit: Option<Duration>) -> io::Resu
     Ok(rustix::io::retry_on_intr(|| rustix::event::poll(&mut polled, limit.as_ref()))? > 0)
 }
 
-/// Runs `work` beside the caller, and never waits for it.
-pub fn spawn_thread(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
-    std::thread::Builder::new().stack_size(128 << 10).spawn(work).map(drop)
-}
-
 /// The names in a directory of /proc or /sys. None where it cannot be read.
 pub fn names(directory: &str) -> Vec<String> {
-    let Ok(directory) = rustix::fs::open(directory, READ | OFlags::DIRECTORY, Mode::empty()) else {
-        return Vec::new();
-    };
-    let (mut buffer, mut names) = ([MaybeUninit::uninit(); PAGE], Vec::new());
-    let mut entries = RawDir::new(directory, &mut buffer);
-    while let Some(Ok(entry)) = entries.next() {
-        let name = entry.file_name().to_string_lossy();
-        names.extend((name != "." && name != "..").then(|| name.into_owned()));
-    }
-    names
+    directory::list(directory.as_ref()).unwrap_or_default()
 }
 
 /// Empty where there is no such link.
@@ -89,12 +75,17 @@ pub fn exists(path: &str) -> bool {
     rustix::fs::stat(path).is_ok()
 }
 
-/// A small file of /proc or /sys, without its last newline. Empty where it cannot be read.
-pub fn attribute(path: &str) -> String {
-    let Ok(file) = rustix::fs::open(path, READ, Mode::empty()) else { return String::new() };
-    let (mut buffer, mut bytes) = ([MaybeUninit::uninit(); PAGE], Vec::new());
-    while let Ok((piece @ [_, ..], _)) = rustix::io::read(&file, &mut buffer) {
+/// A small file of /proc or /sys.
+pub fn read(path: &str) -> io::Result<Vec<u8>> {
+    let file = rustix::fs::open(path, READ, Mode::empty())?;
+    let (mut buffer, mut bytes) = ([MaybeUninit::uninit(); 4096], Vec::new());
+    while let (piece @ [_, ..], _) = rustix::io::read(&file, &mut buffer)? {
         bytes.extend_from_slice(piece);
     }
-    String::from_utf8_lossy(&bytes).trim_end().into()
+    Ok(bytes)
+}
+
+/// The same as text, without its last newline. Empty where it cannot be read.
+pub fn attribute(path: &str) -> String {
+    String::from_utf8_lossy(&read(path).unwrap_or_default()).trim_end().into()
 }

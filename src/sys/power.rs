@@ -1,6 +1,7 @@
 //! Ending the boot, on purpose or after a crash.
 
 use std::ffi::c_int;
+use std::time::Duration;
 
 pub use nix::sys::reboot::RebootMode;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -15,7 +16,7 @@ pub fn end(mode: RebootMode) -> ! {
 pub fn end_unsynced(mode: RebootMode) -> ! {
     loop {
         let _ = nix::sys::reboot::reboot(mode);
-        std::thread::park();
+        std::thread::sleep(Duration::MAX);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The kernel's announcements of devices.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::net::netlink::{KOBJECT_UEVENT, SocketAddrNetlink};
@@ -12,7 +13,7 @@ const FROM_KERNEL: u32 = 1;
 
 pub struct Socket(OwnedFd);
 
-/// `KEY=value` fields, as in an announcement or in a device's `uevent` file.
+/// `KEY=value` lines, from an announcement or a device's `uevent` file.
 pub struct Event(pub String);
 
 impl Socket {
@@ -27,11 +28,9 @@ impl Socket {
 
     /// `None` when the queue is empty. An error means that events were lost.
     pub fn next(&self) -> io::Result<Option<Event>> {
-        let mut buffer = [0; 4096];
+        let mut buffer = [MaybeUninit::uninit(); 4096];
         match rustix::net::recv(&self.0, &mut buffer, RecvFlags::empty()) {
-            Ok((length, _)) => {
-                Ok(buffer.get(..length).map(|bytes| Event(String::from_utf8_lossy(bytes).into())))
-            }
+            Ok(((bytes, _), _)) => Ok(Some(Event(String::from_utf8_lossy(bytes).replace('\0', "\n")))),
             Err(rustix::io::Errno::AGAIN) => Ok(None),
             Err(cause) => Err(cause.into()),
         }
@@ -47,9 +46,6 @@ impl AsFd for Socket {
 impl Event {
     /// Empty where the event has no such field.
     pub fn field(&self, key: &str) -> &str {
-        self.0
-            .split(['\0', '\n'])
-            .find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
-            .unwrap_or_default()
+        self.0.split('\n').find_map(|field| field.strip_prefix(key)?.strip_prefix('=')).unwrap_or_default()
     }
 }

@@ -93,6 +93,12 @@ fn a_disk_that_never_appears_names_the_controller_without_a_driver() {
 }
 
 #[test]
+fn a_rare_controller_is_known_by_its_vendor_and_device() {
+    let boot = Boot::new(&Ab::probe().disk(), "root=/dev/sda1 rootwait=1").qemu(["-device", "lsi53c895a"]);
+    boot.unforeseen().fails().says("has no driver: pack it with slotctl build --module sym53c8xx\n");
+}
+
+#[test]
 fn an_unrelated_bad_disk_costs_one_line_at_most() {
     let noise = Image::blank(0).with("head -c 4M /dev/zero | openssl enc -aes-128-ctr -K 0 -iv 0 >$IMAGE");
     let failing = Drive::from(&Image::blank(4)).unreadable();

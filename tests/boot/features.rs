@@ -15,3 +15,10 @@ fn it_names_the_feature_that_a_boot_needs() {
     let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/vda ostree=/ostree/boot.0/os/sum/0");
     boot.init(&host::least_init()).fails().says("built without the `ostree` feature");
 }
+
+#[test]
+fn it_does_not_wait_for_a_name_that_it_cannot_know() {
+    let boot = Boot::new(&Tree::probe().erofs(), "root=/dev/disk/by-id/virtio-one rootwait");
+    let console = boot.init(&host::least_init()).fails();
+    console.says("/dev/disk/by-id or by-path: this slotinit was built without the `udev-names` feature");
+}

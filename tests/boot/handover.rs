@@ -81,6 +81,9 @@ fn run_by_hand_it_only_prints() {
     assert!(run("--help").contains("It works only as PID 1"));
     assert_eq!(
         run("--version"),
-        format!("slotinit {} features=luks,lvm,ostree,ghaf,seal,ubi", env!("CARGO_PKG_VERSION"))
+        format!(
+            "slotinit {} features=luks,lvm,ostree,ghaf,seal,ubi,udev-names,diagnosis",
+            env!("CARGO_PKG_VERSION")
+        )
     );
 }

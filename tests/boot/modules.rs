@@ -98,6 +98,10 @@ fn an_initramfs_for_one_disk_has_just_what_its_boots_use() {
     let guest = Boot::new(&disk, &cmdline).initramfs(&initramfs.path()).boots();
     assert_eq!(guest.is_healthy_in("a").mount("/var").source, "/dev/mapper/data");
 
+    packed.lacks("/efivarfs.ko");
+    disk.run("sgdisk -t 1:ef00 $IMAGE");
+    Text(build("data PARTLABEL=persistent /etc/key").run("cpio -t --quiet <$IMAGE")).says("/efivarfs.ko");
+
     // With no key, the data could hold anything.
     Text(build("data PARTLABEL=persistent none").run("cpio -t --quiet <$IMAGE"))
         .says("/ext4.ko")

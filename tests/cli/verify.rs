@@ -79,6 +79,10 @@ fn a_good_update_passes_with_or_without_its_optional_fields() {
     let verdict = format!("ok: version 26.08.1, root hash {}\n", update.root_hash);
     assert_eq!(desk.succeeds(VERIFY), verdict);
     assert_eq!(desk.succeeds("image validate --manifest update/manifest"), verdict);
+    let printed = desk.succeeds("image validate --json --manifest update/manifest");
+    let update = &serde_json::from_str::<serde_json::Value>(&printed).unwrap()["update"];
+    let [version, hash] = ["version", "root_hash"].map(|key| update[key].as_str().unwrap());
+    assert_eq!(format!("ok: version {version}, root hash {hash}\n"), verdict);
     manifest.as_object_mut().unwrap().retain(|key, _| key != "manifest_version" && key != "system");
     for file in ["root", "verity", "kernel"] {
         manifest[file].as_object_mut().unwrap().retain(|key, _| !key.ends_with("_size"));

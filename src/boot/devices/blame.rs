@@ -5,7 +5,7 @@ use super::controllers::{Unbound, unbound};
 use crate::error::Error;
 use crate::format::modules::{ABSENT, matches};
 use crate::plan::MountFlags;
-use crate::settings::Settings;
+use crate::settings::{Settings, below_dev};
 use crate::sys::uevent::Event;
 use crate::sys::{self, mount};
 
@@ -53,7 +53,7 @@ pub fn explain(error: Error, settings: &Settings, medium: Option<&str>) -> Error
     let (deferred, told, lines) = (deferred(), Vec::new(), Vec::new());
     let mut inquiry = Inquiry { settings, catalogue, absent, deferred, devices: &devices, told, lines };
     let mut named = Vec::from_iter(medium.into_iter().chain(settings.disk.as_deref()));
-    named.extend(settings.paths().map(|path| path.trim_start_matches("/dev/")));
+    named.extend(settings.paths().map(below_dev));
     let is_named =
         |disks: &str| disks.split(' ').any(|start| named.iter().any(|name| name.starts_with(start)));
     let may_be_any = !is_named("mmcblk nvme sd vd /usb mtd ubi");
@@ -134,10 +134,10 @@ impl<'a> Inquiry<'a> {
             let mut fields = device.event.0.lines().filter(|field| field.starts_with("OF_COMPATIBLE_"));
             fields.any(|field| field.split_once('=').is_some_and(|(_, own)| own == word))
         };
-        let serves = |word: &str| {
-            is_compatible(word)
-                || matches(word, alias)
-                || (word.starts_with("pci:") && alias.starts_with(word))
+        let serves = |word: &str| match word.split_once('|') {
+            Some((vendor, devices)) => (alias.strip_prefix(vendor))
+                .is_some_and(|rest| devices.split('|').any(|device| rest.starts_with(device))),
+            None => is_compatible(word) || matches(word, alias),
         };
         let listed = self.absent.lines().find_map(|line| {
             let (module, words) = line.split_once(' ')?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rustix::process::Pid;
 
 use super::server::{self, DISK, EXPECT, LOAD, SETTLE, STOP};
-use super::{blame, controllers, disks};
+use super::{controllers, disks};
 use crate::boot::process::supervisor;
 use crate::error::{Context, Error, Result};
 use crate::settings::Settings;
@@ -132,7 +132,9 @@ impl Devices {
                 wait.limit.map(|seconds| Duration::from_secs(seconds.into()).saturating_sub(wait.spent));
             if let (Some(seconds), Some(Duration::ZERO)) = (wait.limit, left) {
                 let error = missing.suffixed(&format!(" after {seconds} s"));
-                return Err(blame::explain(error, self.settings, self.medium));
+                #[cfg(feature = "diagnosis")]
+                let error = super::blame::explain(error, self.settings, self.medium);
+                return Err(error);
             }
             let silence = SILENT_WAIT.checked_sub(wait.spent).filter(|silence| !silence.is_zero());
             if silence.is_none() && wait.announced != missing.cause() {

@@ -7,20 +7,23 @@ use crate::sys::{self, names};
 /// A device without a driver.
 pub struct Unbound {
     pub name: String,
+    #[cfg_attr(not(feature = "diagnosis"), expect(dead_code))]
     pub directory: String,
     pub event: Event,
 }
 
+#[cfg(feature = "diagnosis")]
 pub fn unbound() -> Vec<Unbound> {
     unbound_on(&|_| true)
 }
 
 /// Those that a module of `index` could be for. Each device takes time to look at.
 pub fn unbound_for(index: &Index) -> Vec<Unbound> {
+    let mut kinds = Vec::from_iter(index.kinds_of_device());
+    kinds.dedup();
     // A device with such an alias is on the bus of that name. One with `of:` or `acpi:` may be on any.
-    let is_tied =
-        index.kinds_of_device().all(|kind| matches!(kind, "pci" | "virtio" | "usb" | "scsi" | "mmc"));
-    unbound_on(&|bus| !is_tied || index.kinds_of_device().any(|kind| kind == bus))
+    let is_tied = kinds.iter().all(|kind| ["pci", "virtio", "usb", "scsi", "mmc"].contains(kind));
+    unbound_on(&|bus| !is_tied || kinds.contains(&bus))
 }
 
 fn unbound_on(is_wanted: &dyn Fn(&str) -> bool) -> Vec<Unbound> {

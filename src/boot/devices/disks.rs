@@ -5,9 +5,9 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
-use super::links;
 use crate::format::reader::Reader;
 use crate::format::table::Partition;
+use crate::plan::mapper_path;
 use crate::settings::{Device, Settings};
 use crate::sys::uevent::Event;
 use crate::sys::{self, block};
@@ -60,9 +60,11 @@ pub fn open(name: &str, settings: &Settings) -> io::Result<BlockDevice> {
     }
     let (device, directory) = (open_medium(name)?, directory(name));
     let (sector_size, bus_path) = (block::sector_size(&device)?, bus_path(&directory));
-    let mut links = links::own(name, &directory);
+    #[cfg_attr(not(feature = "udev-names"), expect(unused_mut))]
+    let mut links = kernels_names(name, &directory);
     if settings.names_a_link() || settings.debug {
-        links.extend(links::udevs(name, &directory, &bus_path));
+        #[cfg(feature = "udev-names")]
+        links.extend(super::udev_names::of(name, &directory, &bus_path));
         links.iter().for_each(|link| log::debug!("{name} is {link}"));
     }
     let kernel = Rc::new(Sysfs(Some(directory).filter(|_| settings.trusts_kernels_partitions)));
@@ -70,6 +72,16 @@ pub fn open(name: &str, settings: &Settings) -> io::Result<BlockDevice> {
         links,
         ..BlockDevice::new(name, bus_path, sector_size, Reader::of_file(device)?, kernel)
     })
+}
+
+/// What the kernel itself calls a mapping, or the flash under an mtdblock device.
+fn kernels_names(name: &str, directory: &str) -> Vec<String> {
+    let attribute = |file: &str| sys::attribute(&format!("{directory}/{file}"));
+    match name {
+        _ if name.starts_with("dm-") => vec![mapper_path(&attribute("dm/name"))],
+        _ if name.starts_with("mtdblock") => vec![format!("mtd:{}", attribute("device/name"))],
+        _ => Vec::new(),
+    }
 }
 
 /// Where a device is below /sys, by the way to its controller.

@@ -31,7 +31,7 @@ impl Jobs {
             lock(&self.pending).get_mut(id).map(Option::take);
             self.changed.notify_all();
         };
-        if crate::sys::spawn_thread(Box::new(job.clone())).is_err() {
+        if crate::sys::thread::spawn(Box::new(job.clone())).is_err() {
             job();
         }
         id

@@ -3,6 +3,7 @@
 //! A process of its own does it, the `server`. So it goes on whatever PID 1 is waiting for, and a
 //! driver that is stuck holds up neither the search for the root nor the exec of the real init.
 
+#[cfg(feature = "diagnosis")]
 mod blame;
 pub mod catalogue;
 pub mod client;
@@ -12,7 +13,8 @@ pub mod firmware;
 #[cfg(feature = "ubi")]
 pub mod flash;
 mod jobs;
-mod links;
 mod loader;
 pub mod modprobe;
 mod server;
+#[cfg(feature = "udev-names")]
+mod udev_names;

@@ -70,7 +70,7 @@ pub fn run(settings: &'static Settings, events: Socket, channel: Channel) -> ! {
             server.take_events(&mut lock(&server.inbox));
         }
     };
-    if let Err(cause) = sys::spawn_thread(Box::new(listen)) {
+    if let Err(cause) = sys::thread::spawn(Box::new(listen)) {
         log::warn!("cannot serve the devices that come later: {cause}");
     }
     while server.channel.receive().is_some_and(|request| server.answer(&request)) {}

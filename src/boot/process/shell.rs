@@ -2,20 +2,21 @@
 
 use super::{programs, supervisor};
 use crate::plan::{PROGRAM_DIRECTORIES, Tool};
-use crate::sys::console;
 use crate::sys::process::Streams;
+use crate::sys::{self, console};
 
 /// Only `slotctl build --debug-shell` puts one here, so a /bin/sh for a key script opens nothing.
 pub const SHELL: &str = "/usr/lib/slotinit/shell/sh";
 
 /// Returns when the user leaves it; false if there was no shell to open.
 pub fn open(on_leaving: &str) -> bool {
-    if !std::path::Path::new(SHELL).exists() || !console::is_terminal() {
+    if !sys::exists(SHELL) || !console::is_terminal() {
         log::error!("no debug shell: it needs a console, and slotctl build --debug-shell");
         return false;
     }
     log::error!("debug shell: {on_leaving}");
-    let path = format!("PATH={}:{}", SHELL.trim_end_matches("/sh"), PROGRAM_DIRECTORIES.join(":"));
+    let path =
+        format!("PATH={}:{}", SHELL.strip_suffix("/sh").unwrap_or_default(), PROGRAM_DIRECTORIES.join(":"));
     let shell = Tool { path: SHELL.into(), tree: None };
     let ended =
         programs::run(&shell, &["-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);

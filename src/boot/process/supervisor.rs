@@ -39,7 +39,7 @@ pub fn start(watchdog: Option<u32>, mode: RebootMode) {
             }
         }
     };
-    if let Err(cause) = sys::spawn_thread(Box::new(watch)) {
+    if let Err(cause) = sys::thread::spawn(Box::new(watch)) {
         log::warn!("cannot feed the watchdog or limit the boot's time: {cause}");
     }
 }

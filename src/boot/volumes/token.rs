@@ -23,6 +23,9 @@ const FIRMWARE_MOUNTS: [(&str, &str); 2] =
 
 /// With no udev, systemd would not notice one that comes late. `usual` is the limit for a disk.
 pub fn wait(luks: &Luks, usual: u32) {
+    if let (None, Some(written)) = (luks.token_timeout, luks.option("token-timeout")) {
+        log::warn!("ignored token-timeout={written}: give whole seconds or minutes");
+    }
     let limit = Some(luks.token_timeout.unwrap_or(usual)).filter(|_| luks.token_timeout != Some(0));
     let deadline = supervisor::allow_wait(limit);
     while expect_present(luks).is_err() && deadline.left() != Some(Duration::ZERO) {
@@ -43,7 +46,7 @@ pub fn expect_present(luks: &Luks) -> Result<()> {
 
 fn is_present(luks: &Luks, token: Token) -> bool {
     let is_fido = |name: &String| {
-        let descriptor = std::fs::read(format!("/sys/class/hidraw/{name}/device/report_descriptor"));
+        let descriptor = sys::read(&format!("/sys/class/hidraw/{name}/device/report_descriptor"));
         descriptor.is_ok_and(|bytes| bytes.starts_with(FIDO_DESCRIPTOR))
     };
     match (token, luks.option(if token == Token::Tpm2 { "tpm2-device" } else { "fido2-device" })) {

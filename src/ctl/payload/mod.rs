@@ -13,6 +13,9 @@ pub use version::Version;
 
 use crate::error::{Context, Error, Result};
 
+/// Of all that `slotctl image --json` prints. A change that could break a script raises it.
+pub const JSON_VERSION: u32 = 1;
+
 pub const FETCH_AGAIN: &str = "do not install this update: fetch or build it again";
 
 /// The quick checks come first, and a damaged download is named as one before it is unpacked.

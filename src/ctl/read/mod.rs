@@ -10,6 +10,7 @@ pub mod hash_tree;
 pub mod input;
 pub mod kernel_features;
 pub mod kernel_image;
+pub mod menu;
 pub mod modules;
 pub mod root_image;
 pub mod rootfs;

@@ -135,6 +135,24 @@ fn entries_and_extlinux_are_each_held_against_their_kernel() {
 
 #[test]
 #[ignore = "needs sgdisk, mkfs and mtools"]
+fn the_default_is_the_one_that_systemd_boot_would_start() {
+    let desk = desk_with_kernel();
+    for (name, keys) in [("a", "sort-key os\nversion 10"), ("ab", "sort-key os\nversion 9"), ("z", "")] {
+        let entry = format!("linux /Image\ninitrd /initrd\noptions slotinit.slot=a\n{keys}");
+        desk.write(&format!("esp/loader/entries/{name}.conf"), entry);
+    }
+    for (wanted, chosen) in [("", "a"), ("default z", "z"), ("default a?.conf", "ab"), ("default gone", "a")]
+    {
+        desk.write("esp/loader/loader.conf", wanted);
+        shell(&desk, "rm -f esp.img");
+        fat(&desk, "esp", "Image", "initrd");
+        partition(&desk, &["esp=esp.img", "system_a=root.img", "persistent=data.img"]);
+        assert_says(&summary(&desk, 0)[0], &format!("/entries/{chosen}.conf default"));
+    }
+}
+
+#[test]
+#[ignore = "needs sgdisk, mkfs and mtools"]
 fn a_script_is_named_and_the_command_line_asked_for() {
     let desk = desk_with_kernel();
     fat(&desk, "boot", "Image", "boot.scr");

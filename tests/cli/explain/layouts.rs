@@ -126,6 +126,37 @@ fn an_ostree_link_is_followed_in_the_image_or_in_the_rootfs() {
 
 #[test]
 #[ignore = "needs sgdisk and mkfs"]
+fn a_signature_on_a_root_that_cannot_be_read_is_unchecked() {
+    let (desk, entry) = (desk(), "root=/dev/sda rw ostree=/ostree/boot.0/os/sum/0");
+    shell(
+        &desk,
+        "truncate -s 120M physical.img; mkfs.btrfs -q physical.img
+        openssl genpkey -algorithm ed25519 | openssl pkey -pubout -outform DER | tail -c 32 | base64 >key",
+    );
+    desk.write("prepare", "[composefs]\nenabled = signed\n");
+    let files =
+        "--add key:/etc/ostree/initramfs-root-binding.key --add prepare:/etc/ostree/prepare-root.conf";
+    pack(&desk, EVERY_FEATURE, &format!("{EVERY_DRIVER} btrfs loop"), "");
+    // Older kernels cannot require fs-verity.
+    shell(&desk, "mv lib/modules/6.1.0 lib/modules/6.6.0");
+    desk.succeeds(&format!("build -o initramfs.img --init init --modules-dir lib/modules/6.6.0 {files}"));
+    let verdict = json(&desk, "physical.img --initramfs initramfs.img", entry, 0);
+    assert_eq!(verdict["complete"], false);
+    assert_says(&verdict["unchecked"].to_string(), "the signature of the deployment's commit");
+}
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
+fn a_name_of_udevs_needs_an_init_that_knows_them() {
+    let (desk, cmdline) = (desk(), "root=/dev/disk/by-id/virtio-one-part3");
+    pack(&desk, EVERY_FEATURE, EVERY_DRIVER, "");
+    assert_says(&explain(&desk, WITH_ALL, cmdline, 1), "built without the `udev-names` feature");
+    pack(&desk, "udev-names", EVERY_DRIVER, "");
+    explain(&desk, WITH_ALL, cmdline, 0);
+}
+
+#[test]
+#[ignore = "needs sgdisk and mkfs"]
 fn the_images_own_mounts_and_a_usr_in_a_tmpfs_are_foreseen() {
     let desk = desk();
     let targets =

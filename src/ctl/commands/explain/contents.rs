@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use super::mounts::{Mounts, Origin};
 use crate::ctl::read::file_system::{LargeFiles, small_file};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::files::{Files, Node};
 use crate::plan::{Base, is_within};
 
@@ -84,6 +84,11 @@ fn boot_link(path: &str) -> Option<String> {
         }
         _ => None,
     }
+}
+
+/// Whether the boot has looked for the commit that [`boot_link`] made up.
+pub fn is_of_unknown_commit(error: &Error) -> bool {
+    error.cause().contains("/objects/CO/MMIT.commit")
 }
 
 impl Files for Contents {

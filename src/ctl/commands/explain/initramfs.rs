@@ -10,8 +10,8 @@ use crate::format::text;
 use crate::settings::{CONFIG, Luks, Settings};
 use crate::volume::vault::{ATTACHER, Vault};
 
-/// Those that an init may be built without.
-const FEATURES: [&str; 6] = ["luks", "lvm", "ostree", "ghaf", "seal", "ubi"];
+/// Those without which an init boots less.
+const FEATURES: [&str; 7] = ["luks", "lvm", "ostree", "ghaf", "seal", "ubi", "udev-names"];
 
 pub struct Initramfs {
     /// `None` without `--initramfs`.

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt;
 use std::rc::Rc;
 
+use super::contents;
 use super::disks::Given;
 use super::initramfs::Initramfs;
 use super::machine::{Images, Taken};
@@ -95,15 +96,19 @@ pub fn run(args: &Args, entry: &Entry, given: &[Given]) -> Result<Rehearsal> {
     let findings = tree.map(|tree| board::check(args, entry, &tree, &machine.drivers, own_modules(), disk));
     let findings = findings.transpose()?.unwrap_or_default();
     warnings.extend(findings.warnings);
+    let mut unchecked = machine.unchecked;
     let end =
         match findings.failure.map_or(outcome, Err).map_err(|it| blame_lack_of_lvm(it, &initramfs, &disks)) {
             Ok(_) if settings.drill => End::Fails(error!(System, "slotinit.break=panic asked for this")),
             Ok(program) => End::Boots(program),
+            Err(error) if contents::is_of_unknown_commit(&error) => {
+                unchecked.push("the signature of the deployment's commit".into());
+                End::Unknown
+            }
             Err(error) if machine.waits_for_ever => End::Waits(error),
             Err(error) => End::Fails(error),
         };
 
-    let mut unchecked = machine.unchecked;
     unchecked.extend(unknown_file_system(&report, &disks));
     unchecked.extend(
         machine

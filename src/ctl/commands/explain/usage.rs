@@ -10,10 +10,12 @@ use super::{Args, rehearsal};
 use crate::ctl::host::output;
 use crate::ctl::read::boots::Entry;
 use crate::error::Result;
+use crate::format::hex;
 use crate::format::superblock::Kind;
 
 /// Among the modules, where a boot leads out of sight.
 pub const UNSEEN: &str = "whatever is inside";
+const ESP_TYPE: &str = "c12a7328-f81f-11d2-ba4b-00a0c93ec93b";
 
 pub struct Question<'a> {
     pub disks: &'a [PathBuf],
@@ -61,9 +63,11 @@ pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
                 error.advice("pass --key-file if that is what it lacks, or name the modules with --module"),
             );
         }
-        // It tells the init which disk the boot loader was on.
-        wanted.extend(boot.entry.loader_partuuid.is_some().then(|| "efivarfs".into()));
         let volumes = boot.rehearsal.disks.0.iter().flat_map(|disk| &disk.volumes);
+        // It tells the init which disk the boot loader was on.
+        let has_esp =
+            volumes.clone().filter_map(|it| it.partition()).any(|it| hex::uuid(&it.kind) == ESP_TYPE);
+        wanted.extend((has_esp || boot.entry.loader_partuuid.is_some()).then(|| "efivarfs".into()));
         // Quotas may be turned on at any time, and ext4 then mounts only with their driver.
         let has_data = boot.rehearsal.report.device("data");
         let is_ext4_data = volumes.into_iter().any(|it| Some(&it.path) == has_data && it.holds(Kind::Ext4));

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Mode, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 
-use super::menu::{Entry, Menu};
 use crate::ctl::host::{efi_variables, lvm};
 use crate::ctl::payload::Version;
+use crate::ctl::read::menu::{Entry, Menu};
 use crate::ctl::read::uki::{self, Listing};
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;

@@ -1,13 +1,13 @@
 //! The plan for an install. The UKI comes last, so a version that has one is whole.
 
 use super::device::{Device, GROUP};
-use super::menu::Entry;
 use super::plan::{Action, Plan, Step};
 use super::role::{Pair, ROLES, Role};
 use super::slots::{self, Slot, State};
 use super::{next_boot, remove};
 use crate::ctl::host::output::size;
 use crate::ctl::payload::{self, Manifest, Version, digest, store};
+use crate::ctl::read::menu::Entry;
 use crate::ctl::read::uki;
 use crate::error::{Error, Result};
 

@@ -3,7 +3,6 @@
 mod device;
 mod install;
 mod lock;
-mod menu;
 mod next_boot;
 mod perform;
 mod plan;
@@ -39,7 +38,7 @@ pub struct Args {
     /// Print the plan, and change nothing
     #[arg(long, global = true)]
     dry_run: bool,
-    /// Print the status or the plan as JSON
+    /// Print the verdict, the status or the plan as JSON
     #[arg(long, global = true)]
     json: bool,
     /// Where the EFI system partition is mounted [default: /efi, /boot or /boot/efi]
@@ -86,7 +85,7 @@ enum Command {
 pub fn run(args: Args) -> Result<ExitCode> {
     let esp = args.esp_path.as_deref();
     match &args.command {
-        Command::Validate { manifest } => return verify::run(verify::Args { manifest: manifest.clone() }),
+        Command::Validate { manifest } => verify::check(manifest, args.json)?,
         Command::Status => status::print(&Device::read(esp)?, args.json)?,
         Command::Remove { version, hash } => {
             change(&args, None, |device| remove::plan(device, version, hash.as_deref()))?

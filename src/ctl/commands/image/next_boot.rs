@@ -3,9 +3,9 @@
 //! To name it as the default would not do: systemd-boot starts its default even with no tries left. Only the
 //! menu's order heeds the counter, so the default must be a pattern that leaves the choice to that order.
 
-use super::menu::{Entry, Menu};
 use super::plan::{Action, Step};
 use super::slots::Slot;
+use crate::ctl::read::menu::{Entry, Menu};
 use crate::error::Result;
 
 /// Takes in `ghaf_kernel_*`, as a UKI from the factory is named.

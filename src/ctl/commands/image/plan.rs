@@ -9,10 +9,8 @@ use serde_json::{Value, json};
 use super::device::{DEFAULT_VARIABLE, GROUP, ONE_SHOT_VARIABLE};
 use super::role::Role;
 use crate::ctl::host::output::{self, Row, table};
+use crate::ctl::payload::JSON_VERSION;
 use crate::error::{Plain, Result};
-
-/// A change that could break a script raises it.
-pub const JSON_VERSION: u32 = 1;
 
 #[derive(Debug)]
 pub struct Plan {

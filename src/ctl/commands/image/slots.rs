@@ -1,10 +1,10 @@
 //! A device's volumes and boot entries, put together as slots. Any part of one may be missing.
 
 use super::device::Device;
-use super::menu::{Entry, Tries};
 use super::role::{Pair, ROLES, Role};
 use crate::ctl::payload::uki::SORT_KEY;
 use crate::ctl::payload::{Version, version};
+use crate::ctl::read::menu::{Entry, Tries};
 
 #[derive(Clone, Debug)]
 pub struct Slot {

@@ -4,11 +4,11 @@ use clap::builder::styling::Style;
 use serde_json::{Value, json};
 
 use super::device::{Device, GROUP};
-use super::menu::Entry;
-use super::plan::JSON_VERSION;
 use super::role::{ROLES, Role};
 use super::slots::{self, Slot, State};
 use crate::ctl::host::output::{self, BOLD, Row, YELLOW, size, table};
+use crate::ctl::payload::JSON_VERSION;
+use crate::ctl::read::menu::Entry;
 use crate::error::{Plain, Result};
 
 pub fn print(device: &Device, as_json: bool) -> Result<()> {

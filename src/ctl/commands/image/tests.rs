@@ -2,13 +2,13 @@
 
 use super::device::{Device, Esp};
 use super::install::{self, Options, Update};
-use super::menu::{Entry, Menu};
 use super::plan::{Action, Plan};
 use super::remove;
 use super::role::Pair;
 use super::slots::{self, State};
 use crate::ctl::host::lvm::Group;
 use crate::ctl::payload::Version;
+use crate::ctl::read::menu::{Entry, Menu};
 use crate::ctl::read::uki::Listing;
 use crate::error::Result;
 

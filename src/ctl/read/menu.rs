@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 use std::path::PathBuf;
 
+use super::uki::Listing;
 use crate::ctl::payload::Version;
-use crate::ctl::read::uki::Listing;
 use crate::format::modules::matches;
 use crate::format::version;
 
@@ -69,7 +69,7 @@ impl Entry {
     }
 
     /// The menu's order: those with no tries left come last, and the newest of a kind first.
-    fn compare(&self, other: &Self) -> Ordering {
+    pub fn compare(&self, other: &Self) -> Ordering {
         let is_spent = |entry: &Self| entry.tries().is_some_and(|tries| tries.left == 0);
         let [ours, theirs] = [self, other].map(|entry| entry.listing.clone().unwrap_or_default());
         let by_keys = match (&ours.sort_key, &theirs.sort_key) {

@@ -1,22 +1,11 @@
-//! The other names of a disk, such as those that udev would give it in /dev/disk.
+//! The names that udev would give a disk in /dev/disk/by-path and by-id.
 
 use crate::format::bytes::Fields;
 use crate::format::hex;
-use crate::plan::mapper_path;
 use crate::sys;
 
-/// What the kernel itself calls a mapping, or the flash under an mtdblock device.
-pub fn own(name: &str, directory: &str) -> Vec<String> {
-    let attribute = |file: &str| sys::attribute(&format!("{directory}/{file}"));
-    match name {
-        _ if name.starts_with("dm-") => vec![mapper_path(&attribute("dm/name"))],
-        _ if name.starts_with("mtdblock") => vec![format!("mtd:{}", attribute("device/name"))],
-        _ => Vec::new(),
-    }
-}
-
 /// Those of every version of udev, without a partition's suffix.
-pub fn udevs(name: &str, directory: &str, bus_path: &str) -> Vec<String> {
+pub fn of(name: &str, directory: &str, bus_path: &str) -> Vec<String> {
     let mut paths = by_path(directory, bus_path);
     if name.starts_with("vd") {
         paths.extend(
@@ -108,7 +97,7 @@ fn by_id(name: &str, directory: &str, bus_path: &str) -> Vec<String> {
 }
 
 fn scsi_ids(directory: &str, bus_path: &str) -> Vec<String> {
-    let page = |number: &str| std::fs::read(format!("{directory}/device/vpd_pg{number}")).unwrap_or_default();
+    let page = |number: &str| sys::read(&format!("{directory}/device/vpd_pg{number}")).unwrap_or_default();
     let [vendor, model] =
         ["vendor", "model"].map(|file| sys::attribute(&format!("{directory}/device/{file}")));
     let with_maker =

@@ -33,36 +33,39 @@ pub trait Files {
 impl dyn Files + '_ {
     /// `path` without symlinks, `.` or `..`. Its last parts need not exist.
     pub fn canonical(&self, path: &str) -> Result<String> {
-        self.resolve(path, false)
+        Ok(self.resolve(path, false)?.0)
     }
 
     /// The same, for a tree that will not be `/`: there an absolute link, or `..` at the top, leads out.
     #[cfg(feature = "ostree")]
     pub fn beneath(&self, path: &str) -> Result<String> {
-        self.resolve(path, true)
+        Ok(self.resolve(path, true)?.0)
     }
 
-    fn resolve(&self, path: &str, is_confined: bool) -> Result<String> {
+    /// With what is there.
+    fn resolve(&self, path: &str, is_confined: bool) -> Result<(String, Option<Node>)> {
         let leaves = || error!(Invalid, "{path} leads out of its file system");
         let mut resolved = String::new();
         let mut pending: Vec<String> = path.rsplit('/').map(String::from).collect();
-        let mut links = 0;
+        let (mut links, mut last_seen) = (0, None);
         while let Some(part) = pending.pop() {
             match part.as_str() {
                 "" | "." => continue,
                 ".." if is_confined && resolved.is_empty() => return Err(leaves()),
                 ".." => {
                     resolved.truncate(resolved.rfind('/').unwrap_or(0));
+                    last_seen = None;
                     continue;
                 }
                 _ => {}
             }
             let next = format!("{resolved}/{part}");
-            let Some(Node::Link(target)) = self.node(&next)? else {
-                resolved = next;
+            let node = self.node(&next)?;
+            let Some(Node::Link(target)) = node else {
+                (resolved, last_seen) = (next, Some(node));
                 continue;
             };
-            links += 1;
+            (links, last_seen) = (links + 1, None);
             if links > MAX_LINKS {
                 return Err(error!(Invalid, "{path}: the symlink {next} loops")
                     .advice("repair the link in the image"));
@@ -75,12 +78,16 @@ impl dyn Files + '_ {
             }
             pending.extend(target.rsplit('/').map(String::from));
         }
-        Ok(if resolved.is_empty() { "/".into() } else { resolved })
+        if resolved.is_empty() {
+            resolved.push('/');
+        }
+        let node = last_seen.map_or_else(|| self.node(&resolved), Ok)?;
+        Ok((resolved, node))
     }
 
     /// What `path` leads to.
     pub fn follow(&self, path: &str) -> Result<Option<Node>> {
-        self.node(&self.canonical(path)?)
+        Ok(self.resolve(path, false)?.1)
     }
 
     pub fn is_directory(&self, path: &str) -> bool {
@@ -93,8 +100,8 @@ impl dyn Files + '_ {
 
     /// The bytes of a regular file, or `None` where there is nothing.
     pub fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
-        let resolved = self.canonical(path)?;
-        match self.node(&resolved)? {
+        let (resolved, node) = self.resolve(path, false)?;
+        match node {
             None => Ok(None),
             Some(Node::File { .. }) => self.contents(&resolved).map(Some),
             Some(_) => Err(error!(Invalid, "{path} is not a regular file").advice("replace it with one")),
@@ -103,8 +110,8 @@ impl dyn Files + '_ {
 
     /// The sorted names in a directory; none where there is no directory.
     pub fn list(&self, path: &str) -> Result<Vec<String>> {
-        let resolved = self.canonical(path)?;
-        if self.node(&resolved)? != Some(Node::Directory) {
+        let (resolved, node) = self.resolve(path, false)?;
+        if node != Some(Node::Directory) {
             return Ok(Vec::new());
         }
         let mut sorted = Vec::new();

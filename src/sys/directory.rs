@@ -7,7 +7,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
 const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
@@ -80,10 +80,10 @@ impl Directory {
         }
     }
 
-    /// Streams the entries, but for `.` and `..`.
-    pub fn names(&self) -> io::Result<Names> {
-        // A descriptor of its own, for a position of its own.
-        self.enter(c".").map(Names::of)
+    /// Streams the entries, but for `.` and `..`. The position is the descriptor's: one stream at a time.
+    pub fn names(&self) -> io::Result<Names<'_>> {
+        rustix::fs::seek(self, SeekFrom::Start(0))?;
+        Ok(Names { directory: Some(self), batch: Vec::new() })
     }
 
     /// Renames, and makes that durable.
@@ -117,24 +117,20 @@ impl AsFd for Directory {
 pub fn list(path: &Path) -> io::Result<Vec<String>> {
     let directory = Directory(rustix::fs::open(path, READ | OFlags::DIRECTORY, Mode::empty())?);
     let mut names = Vec::new();
-    for name in Names::of(directory) {
+    for name in directory.names()? {
         names.push(name?.to_string_lossy().into_owned());
     }
     Ok(names)
 }
 
-pub struct Names {
+pub struct Names<'a> {
     /// `None` after its last entry, or a failure.
-    directory: Option<Directory>,
+    directory: Option<&'a Directory>,
     /// What the kernel has told and we have not, with the next one last.
     batch: Vec<CString>,
 }
 
-impl Names {
-    fn of(directory: Directory) -> Self {
-        Self { directory: Some(directory), batch: Vec::new() }
-    }
-
+impl Names<'_> {
     /// Says whether there may be more.
     fn read_batch(&mut self, directory: &Directory) -> io::Result<bool> {
         let mut buffer = [MaybeUninit::uninit(); 4096];
@@ -153,13 +149,13 @@ impl Names {
     }
 }
 
-impl Iterator for Names {
+impl Iterator for Names<'_> {
     type Item = io::Result<CString>;
 
     fn next(&mut self) -> Option<Self::Item> {
         while self.batch.is_empty() {
             let directory = self.directory.take()?;
-            match self.read_batch(&directory) {
+            match self.read_batch(directory) {
                 Ok(has_more) => self.directory = has_more.then_some(directory),
                 Err(cause) => return Some(Err(cause)),
             }

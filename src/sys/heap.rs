@@ -21,7 +21,7 @@ const ARENA_SIZE: usize = 1 << 20;
 pub struct Heap(Mutex<Blocks>);
 
 struct Blocks {
-    /// By the logarithm of the size: the block that was freed last, which starts with the address of the one before.
+    /// By [`order`]: the block that was freed last, which starts with the address of the one before.
     free: [*mut u8; LARGEST.ilog2() as usize + 1],
     arena: *mut u8,
     /// The bytes at the arena's start that have never been given out.
@@ -43,9 +43,9 @@ impl Heap {
 
     /// Memory that is all zeros, or null.
     fn fresh(&self, layout: Layout) -> *mut u8 {
-        match block_size(layout) {
+        match order(layout) {
             _ if layout.align() > PAGE_SIZE => null_mut(),
-            Some(size) => self.blocks().cut(size),
+            Some(order) => self.blocks().cut(1 << order),
             None => map(layout.size()),
         }
     }
@@ -60,7 +60,7 @@ impl Heap {
 
 impl Blocks {
     fn last_freed(&mut self, layout: Layout) -> Option<&mut *mut u8> {
-        self.free.get_mut(block_size(layout)?.trailing_zeros() as usize)
+        self.free.get_mut(order(layout)?)
     }
 
     /// The block is aligned to its size, or to a page.
@@ -78,10 +78,11 @@ impl Blocks {
     }
 }
 
-/// `None` for what no small block suits.
-fn block_size(layout: Layout) -> Option<usize> {
+/// The logarithm of the size of the small block that suits `layout`, if one does.
+fn order(layout: Layout) -> Option<usize> {
     let is_small = layout.size() <= LARGEST && layout.align() <= PAGE_SIZE;
-    is_small.then(|| layout.size().max(layout.align()).max(SMALLEST).next_power_of_two())
+    let last_offset = layout.size().saturating_sub(1) | (layout.align() - 1) | (SMALLEST - 1);
+    is_small.then_some((usize::BITS - last_offset.leading_zeros()) as usize)
 }
 
 fn map(size: usize) -> *mut u8 {

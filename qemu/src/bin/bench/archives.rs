@@ -26,6 +26,12 @@ pub fn ours(modules: &str, files: Option<Tree>) -> Image {
     Initramfs { kernel: KERNEL, init: None, modules, files, arguments }.build()
 }
 
+/// With the init that has no optional feature.
+pub fn least(kernel: Kernel, modules: &str, compression: &str) -> Image {
+    let (modules, arguments) = (vec![modules.into()], vec!["--compress".into(), compression.into()]);
+    Initramfs { kernel, init: Some(host::least_init()), modules, files: None, arguments }.build()
+}
+
 /// With the driver of the disk's controller, and what this boot of it uses.
 pub fn ours_for(disk: &Image, cmdline: &str) -> Image {
     let mut arguments = Vec::from_iter(["--compress", "zstd", "--cmdline", cmdline, "--for"].map(Into::into));

@@ -13,17 +13,19 @@ pub const AB_MODULES: &str = "virtio_blk,erofs,dm-verity,ext4";
 pub const PLAIN_FLOOR: &str = "virtio_blk crc32c_generic libcrc32c erofs";
 const AB_FLOOR: &str = "dm-mod dm-bufio reed_solomon dm-verity crc16 mbcache jbd2 ext4";
 
-const CONTENDERS: [&str; 5] = ["the floor", "slotinit", "tiny-initramfs", "initramfs-tools", "dracut"];
+const LEAST: &str = "slotinit with no feature";
+const CONTENDERS: [&str; 6] = ["the floor", "slotinit", LEAST, "tiny-initramfs", "initramfs-tools", "dracut"];
 /// As an SD card reads.
 const CARD_BYTES_A_SECOND: u64 = 20_000_000;
 const CARD_READS_A_SECOND: u64 = 1500;
 
 /// The size of each of the [`CONTENDERS`] and what it costs, with any limits of the drive.
-fn race(runs: usize, limits: Option<&str>) -> ([u64; 5], [Figure; 5]) {
+fn race(runs: usize, limits: Option<&str>) -> ([u64; 6], [Figure; 6]) {
     let disk = &Image::gpt(&[("root", &timing::root().erofs())]);
     let archives = CONTENDERS.map(|name| match name {
         "the floor" => archives::floor(PLAIN_FLOOR, Tree::empty()),
         "slotinit" => archives::ours(PLAIN_MODULES, None),
+        LEAST => archives::least(KERNEL, PLAIN_MODULES, "zstd"),
         peer => archives::peer(peer),
     });
     let contenders = archives.each_ref().map(|archive| {
@@ -45,9 +47,9 @@ pub fn card(runs: usize) -> Vec<Line> {
     let total = |index: usize| times[index].plus(sizes[index] as f64 / CARD_BYTES_A_SECOND as f64 * 1e3);
     let line = |index: usize| {
         let line = total(index).ms(&format!("{}, {} KiB to load", CONTENDERS[index], sizes[index] / 1024));
-        if index == 1 { line } else { line.under(&total(1)) }
+        if matches!(index, 1 | 2) { line } else { line.under(&total(1)) }
     };
-    [1, 0, 2, 3, 4].map(line).into()
+    [1, 0, 3, 4, 5, 2].map(line).into()
 }
 
 /// Against a kernel that needs no initramfs, from its start to that of the root's init.
@@ -55,6 +57,7 @@ pub fn bare(runs: usize) -> Vec<Line> {
     let disk = &Image::gpt(&[("root", &timing::root().ext4("root", 16))]);
     let (modules, arguments) = (vec!["nvme,ext4".into()], vec!["--compress".into(), "zstd".into()]);
     let archive = Initramfs { kernel: Kernel::Cloud, modules, arguments, ..Initramfs::default() }.build();
+    let least = archives::least(Kernel::Cloud, "nvme,ext4", "none");
     let time = |start: &dyn Fn(Boot) -> Boot| {
         let boot = Boot::new(
             Drive::new(&disk.clone(), Bus::Nvme),
@@ -63,20 +66,27 @@ pub fn bare(runs: usize) -> Vec<Line> {
         let boot = boot.kernel(Kernel::Cloud).without_shortcuts().qemu(INSTRUCTION_CLOCK);
         Log::of(&start(boot).start().guest()).at("stopwatch:")
     };
-    let contenders: [Contender<f64>; 2] =
-        [&|| time(&Boot::without_initramfs), &|| time(&|boot| boot.initramfs(&archive.path()))];
-    let [kernel, ours] = runs::in_pairs(runs, contenders).map(Figure::from_iter);
-    vec![kernel.ms("no initramfs"), ours.ms("slotinit").over(&kernel).at_most(1.005)]
+    let contenders: [Contender<f64>; 3] =
+        [&|| time(&Boot::without_initramfs), &|| time(&|boot| boot.initramfs(&archive.path())), &|| {
+            time(&|boot| boot.initramfs(&least.path()))
+        }];
+    let [kernel, ours, least] = runs::in_pairs(runs, contenders).map(Figure::from_iter);
+    vec![
+        kernel.ms("no initramfs"),
+        ours.ms("slotinit").over(&kernel).at_most(1.005),
+        least.ms("with no feature, and `--compress none`").over(&kernel),
+    ]
 }
 
 pub fn plain(runs: usize) -> Vec<Line> {
-    let (_, [floor, ours, tiny, tools, dracut]) = race(runs, None);
+    let (_, [floor, ours, least, tiny, tools, dracut]) = race(runs, None);
     vec![
         ours.ms("slotinit"),
         floor.ms("the floor").under(&ours).at_most(1.08),
         tiny.ms("tiny-initramfs").under(&ours),
         tools.ms("initramfs-tools").under(&ours).at_most(1.0 / 4.0),
         dracut.ms("dracut").under(&ours).at_most(1.0 / 6.0),
+        least.ms(LEAST).over(&floor),
     ]
 }
 

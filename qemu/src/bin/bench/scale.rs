@@ -70,6 +70,10 @@ pub fn files(_: usize) -> Vec<Line> {
 /// Boots that find every shared file as it should be. Where the image is reproducible and not verified, nothing
 /// tells it from another, and every file is compared.
 pub fn steady(_: usize) -> Vec<Line> {
+    // What it takes to learn each file's times, and do nothing with them.
+    const WALK: &str = "echo 3 >/proc/sys/vm/drop_caches
+        read start rest </proc/uptime; du -s /srv >/dev/null
+        awk -v start=$start '{ print ($1 - start) * 1000 }' /proc/uptime";
     let archive = &archives::ours(AB_MODULES, None);
     let measure = |count, size, options: &'static str| {
         move || {
@@ -85,7 +89,8 @@ pub fn steady(_: usize) -> Vec<Line> {
                 .power_off();
             let guest = timing::boot(&disk, archive, "slotinit.slot=a", INSTRUCTION_CLOCK);
             let sectors: f64 = guest.run("awk '{ print $3 }' /sys/block/vda/stat").parse().unwrap();
-            [step(&guest, "update /srv"), sectors / 2.0]
+            let walk: f64 = guest.run(WALK).parse().unwrap();
+            [step(&guest, "update /srv"), sectors / 2.0, walk]
         }
     };
     let [many_weak, many, large_weak, large] = runs::in_pairs(
@@ -101,6 +106,7 @@ pub fn steady(_: usize) -> Vec<Line> {
     vec![
         many_weak[0].ms("50,000 files, all compared"),
         many[0].ms("50,000 files, known unchanged").over(&many_weak[0]).at_most(0.1),
+        many[2].ms("`du` over the same files").under(&many[0]),
         large_weak[1].kib("read, with 64 MiB compared"),
         large[1].kib("read, with 64 MiB known unchanged").at_most(8192.0),
     ]

@@ -86,7 +86,9 @@ build_small() (
     flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
     if is_debian && use_std_source; then
         libc=$(cached musl "$arch")/lib
-        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc" "-Clink-arg=-Wl,-z,noseparate-code,-z,norelro")
+        flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc")
+        # Either would pad the file to a page, and a static musl never applies RELRO.
+        flags+=("-Clink-arg=-Wl,-z,noseparate-code,-z,norelro")
         [[ $arch != armv7 ]] || flags+=("-Clink-arg=-Wl,--defsym=_Unwind_VRS_Get=abort")
         # No thread has a name, and the function that would set one brings printf with it.
         flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")

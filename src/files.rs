@@ -124,7 +124,7 @@ impl dyn Files + '_ {
 }
 
 /// For a file that was read up to one byte past [`MAX_FILE_SIZE`].
-pub fn expect_small(path: &str, bytes: Vec<u8>) -> Result<Vec<u8>> {
+pub fn check_size(path: &str, bytes: Vec<u8>) -> Result<Vec<u8>> {
     if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(error!(Invalid, "{path} is larger than the limit of 1 MiB")
             .advice("check that it is the right file"));
@@ -169,7 +169,7 @@ impl Files for Directory {
         fs::File::open(self.locate(path))
             .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
             .context(format_args!("cannot read {path}"))?;
-        expect_small(path, bytes)
+        check_size(path, bytes)
     }
 
     fn names(&self, path: &str) -> Result<Vec<String>> {

@@ -12,7 +12,7 @@ use super::root::stage::{self, Staging};
 use super::root::{machine_id, runtime, tree};
 use super::volumes::date::Date;
 use super::volumes::mapper::{self, Mapper};
-use super::volumes::{block, checker, emmc, growth, maker};
+use super::volumes::{block, emmc, fsck, growth, mkfs};
 #[cfg(feature = "luks")]
 use super::volumes::{encrypt, token, unlock};
 use crate::error::{Error, Result};
@@ -53,7 +53,7 @@ impl<'a> Executor<'a> {
     }
 
     /// Adds to the failure of an action what its `drivers` may have to do with it.
-    fn blame(&self, error: Error, drivers: &[String]) -> Error {
+    fn with_driver_advice(&self, error: Error, drivers: &[String]) -> Error {
         let catalogue = Catalogue::read(self.settings);
         match drivers.iter().find(|driver| !catalogue.has(driver)) {
             Some(driver) => error.or_advice(&packing_advice(driver, &self.settings.modules)),
@@ -67,7 +67,7 @@ impl<'a> Executor<'a> {
         match action {
             Action::Refuse(error) => Err(error.clone()),
 
-            Action::Partition { disk, device, entry } => block::expect_partition(disk, device, entry),
+            Action::Partition { disk, device, entry } => block::sync_partition(disk, device, entry),
             Action::Map(mapping) => self.mapper.map(mapping),
             Action::TryVerity(mapping) => mapper::try_verity(mapping),
             #[cfg(feature = "luks")]
@@ -95,11 +95,9 @@ impl<'a> Executor<'a> {
 
             Action::AdvanceClock { created, last_used } => self.date.advance(*created, *last_used),
             Action::Check { program, device, force, repair, has_errors } => {
-                checker::check(program, device, *force, *repair, *has_errors)
+                fsck::check(program, device, *force, *repair, *has_errors)
             }
-            Action::Format { program, device, fstype, label } => {
-                maker::format(program, device, fstype, label)
-            }
+            Action::Format { program, device, fstype, label } => mkfs::format(program, device, fstype, label),
             Action::GrowFileSystem { device, block_size } => growth::grow(device, *block_size),
             Action::Resize { program, device, kind } => growth::resize(program, device, *kind),
             Action::FinishGrowth { device } => growth::finish(device),
@@ -159,11 +157,11 @@ impl Machine for Executor<'_> {
         supervisor::allow(supervisor::STEP);
         let drivers = action.drivers();
         self.devices.load(&[drivers.as_slice(), &action.helpers()].concat());
-        self.dispatch(action).map_err(|error| self.blame(error, &drivers))
+        self.dispatch(action).map_err(|error| self.with_driver_advice(error, &drivers))
     }
 
-    fn expect(&mut self, modules: &[String]) {
-        self.devices.expect(modules);
+    fn preload(&mut self, modules: &[String]) {
+        self.devices.preload(modules);
     }
 
     #[cfg(feature = "luks")]

@@ -3,6 +3,7 @@
 pub mod archive;
 pub mod board;
 pub mod commands;
+mod dry_run;
 mod host;
 pub mod payload;
 pub mod read;
@@ -11,7 +12,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use commands::{
-    build, completions, explain, image, inspect, man, manifest, rauc_backend, seal, status, trial, tryboot,
+    build, completions, explain, image, inspect, man, manifest, rauc_backend, seal, status, r#try, tryboot,
     verify,
 };
 use host::output;
@@ -41,7 +42,7 @@ struct Cli {
 enum Command {
     Build(build::Args),
     Explain(explain::Args),
-    Try(trial::Args),
+    Try(r#try::Args),
     Seal(seal::Args),
     Verify(verify::Args),
     Manifest(manifest::Args),
@@ -59,7 +60,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Build(args) => build::run(args),
         Command::Explain(args) => explain::run(args),
-        Command::Try(args) => trial::run(args),
+        Command::Try(args) => r#try::run(args),
         Command::Seal(args) => seal::run(args),
         Command::Verify(args) => verify::run(args),
         Command::Manifest(args) => manifest::run(args),

@@ -16,13 +16,13 @@ pub fn parse(file: &str, bytes: &[u8]) -> Result<SharedPaths> {
     let mut version = Err(error!(Invalid, "{file}: Version= is missing"));
     for line in text::lines(file, bytes)?.iter().filter(|line| !line.text.starts_with('[')) {
         let (key, value) = line.assignment()?;
-        let refuse = |what: &str| line.blame(error!(Invalid, "{key}={value} is not {what}"));
+        let refuse = |what: &str| line.locate(error!(Invalid, "{key}={value} is not {what}"));
         match key.to_ascii_lowercase().as_str() {
             "version" => {
                 version = (value == "1").then_some(()).ok_or_else(|| refuse("a version that we know"))
             }
             "path" => {
-                let path = text::as_it_looks(value).map_err(|error| line.blame(error))?;
+                let path = text::as_it_looks(value).map_err(|error| line.locate(error))?;
                 shared.paths.push((path.into(), line.to_string()));
             }
             "sync" if value.eq_ignore_ascii_case("missing") => shared.only_missing = true,

@@ -25,7 +25,7 @@ pub fn lines<'a>(file: &'a str, bytes: &[u8]) -> Result<Vec<Line<'a>>> {
         let line = Line { file, number: index + 1, text: text.into() };
         if text.contains(|c: char| c == char::REPLACEMENT_CHARACTER || (c.is_control() && c != '\t')) {
             return Err(
-                line.blame(error!(Invalid, "this is not UTF-8 text").advice("save the file as UTF-8"))
+                line.locate(error!(Invalid, "this is not UTF-8 text").advice("save the file as UTF-8"))
             );
         }
         if !text.is_empty() {
@@ -42,13 +42,13 @@ impl Line<'_> {
             Some((key, value)) => Ok((key.trim(), unquote(value.trim()))),
             None => {
                 Err(self
-                    .blame(error!(Invalid, "`{}` has no `=`", self.text).advice("write it as key = value")))
+                    .locate(error!(Invalid, "`{}` has no `=`", self.text).advice("write it as key = value")))
             }
         }
     }
 
     /// Puts `file:line` in front of an error.
-    pub fn blame(&self, error: Error) -> Error {
+    pub fn locate(&self, error: Error) -> Error {
         error.about(self)
     }
 }

@@ -5,10 +5,10 @@ use std::path::{Component, Path};
 use super::{accepted, assert_canonical};
 use crate::ctl::archive::Unpacked;
 use crate::ctl::board;
-use crate::ctl::commands::status::Status;
 use crate::ctl::payload::manifest::Manifest;
 use crate::ctl::read::autoboot::Autoboot;
 use crate::ctl::read::elf::{self, Architecture, InitBuild};
+use crate::ctl::read::status::Status;
 use crate::ctl::read::{container, device_tree, uki};
 use crate::format::reader::Reader;
 

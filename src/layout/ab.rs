@@ -2,8 +2,8 @@
 //! Raspberry Pi's A/B layout.
 
 use super::data::Convention;
-use super::own_mounts::OwnMounts;
 use super::state::State;
+use super::state::own_mounts::OwnMounts;
 use super::{Mounted, Rules, plain};
 use crate::error::Result;
 use crate::format::fstab;

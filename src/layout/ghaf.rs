@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use super::data::Convention;
+use super::root::{image, init};
 use super::state::State;
-use super::{Mounted, Root, Rules, Search, image, init, plain};
+use super::{Mounted, Root, Rules, Search, plain};
 use crate::error::{Error, Kind, Result};
 use crate::files::Files;
 use crate::format::hex;
@@ -67,7 +68,7 @@ fn find(search: &Search) -> Result<Root> {
         verified: None,
     };
     let hashes = disks.find_from(disks.holding(&root.volume)?, &version.device("verity"))?;
-    image::expect_contents(settings, &root)?;
+    image::check_not_empty(settings, &root)?;
     root.verified = Some(verity::on(hashes, &settings.verity, &root.volume, &version.root_hash)?);
     Ok(root)
 }

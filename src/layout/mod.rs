@@ -1,36 +1,25 @@
-//! One file per layout: settings and volumes in, a plan out. Nothing here makes a system call.
+//! One file per layout, and a directory for each thing that they share: settings and volumes in, a plan
+//! out. Nothing here makes a system call.
 
 mod ab;
-pub mod announce;
 pub mod data;
-pub mod factory;
-mod first_boot;
 #[cfg(feature = "ghaf")]
 mod ghaf;
-pub mod image;
-pub mod init;
 #[cfg(feature = "ostree")]
 pub mod ostree;
 mod overlay;
-mod own_mounts;
 mod plain;
-mod shared;
-mod state;
-mod systemd;
-#[cfg(test)]
-mod tests;
-pub mod upkeep;
-pub mod usr;
+pub mod root;
+pub mod state;
+pub mod systemd;
 
-use std::rc::Rc;
+pub use root::{Root, Search};
 
 use crate::error::Result;
 use crate::files::Files;
 use crate::plan::{Base, Plan};
-use crate::settings::{Layout, Settings, Slot};
-use crate::volume::verity::{self, Verified};
-use crate::volume::{Disk, Disks, Volume, slot};
-use crate::volume::{Firmware, boot_disk};
+use crate::settings::{Layout, Settings};
+use crate::volume::{Disk, Volume};
 
 /// What sets a layout apart.
 pub struct Rules {
@@ -50,7 +39,7 @@ pub struct Rules {
 
 impl Rules {
     fn verity_name(&self, settings: &Settings) -> &'static str {
-        if settings.root.is_usr { usr::VERITY_NAME } else { self.verity_name }
+        if settings.root.is_usr { root::usr::VERITY_NAME } else { self.verity_name }
     }
 }
 
@@ -80,24 +69,6 @@ pub fn settle(layout: Layout, settings: &Settings, image: &dyn Files) -> Layout 
     layout
 }
 
-/// What there is to find the root with.
-pub struct Search<'a> {
-    pub settings: &'a Settings,
-    pub firmware: &'a Firmware,
-    pub disks: &'a Disks,
-}
-
-/// The volume to boot.
-pub struct Root {
-    pub layout: Layout,
-    pub volume: Rc<Volume>,
-    pub slot: Option<Slot>,
-    /// The slot's name in the status: `a`, `b`, or what the layout calls it.
-    pub name: Option<String>,
-    pub why: String,
-    pub verified: Option<Verified>,
-}
-
 /// What there is to put `/` together with.
 pub struct Mounted<'a> {
     pub settings: &'a Settings,
@@ -114,36 +85,4 @@ pub struct Mounted<'a> {
     pub data: Option<&'a Volume>,
     /// Whether the image's /usr is a mount.
     pub has_usr: bool,
-}
-
-impl Search<'_> {
-    pub fn candidates(&self) -> Result<Vec<&Disk>> {
-        boot_disk::candidates(self.disks, self.settings, self.firmware)
-    }
-
-    /// The root that `root=` or a slot hint names. Unless a layout is set, a slot makes it `ab`.
-    pub fn by_name_or_slot(&self) -> Result<Root> {
-        let Self { settings, firmware, .. } = *self;
-        slot::expect_hint(settings, firmware)?;
-        let choose = |disk: &Disk| slot::choose(disk, settings, firmware);
-        let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, &choose)?;
-        Ok(Root {
-            layout: settings.layout.unwrap_or(if slot.is_some() { Layout::Ab } else { Layout::Plain }),
-            volume,
-            slot,
-            name: slot.map(|slot| slot.name().into()),
-            why,
-            verified: None,
-        })
-    }
-
-    /// Adds the tree that the settings ask for.
-    pub fn verify(&self, mut root: Root) -> Result<Root> {
-        if root.verified.is_none() {
-            image::expect_contents(self.settings, &root)?;
-            root.verified =
-                verity::find(self.disks, self.settings, &self.settings.verity, &root.volume, root.slot)?;
-        }
-        Ok(root)
-    }
 }

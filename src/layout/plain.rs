@@ -1,7 +1,8 @@
 //! `plain`: one file system as `/`, as the kernel would have mounted it.
 
-use super::own_mounts::{OwnMount, OwnMounts};
-use super::{Mounted, Rules, init, state, usr};
+use super::root::{init, usr};
+use super::state::own_mounts::{OwnMount, OwnMounts};
+use super::{Mounted, Rules, state};
 use crate::error::Result;
 use crate::plan::{Action, Base, Plan, Step};
 use crate::settings::{Device, Volatile};

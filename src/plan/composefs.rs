@@ -32,7 +32,7 @@ impl Composefs {
         Ok(if header.le32(8) & 1 == 0 { "noacl" } else { "" })
     }
 
-    pub fn expect_digest(&self, measured: &[u8]) -> Result<(), Error> {
+    pub fn check_digest(&self, measured: &[u8]) -> Result<(), Error> {
         let Some(signed) = self.digest.filter(|signed| signed != measured) else { return Ok(()) };
         Err(error!(Invalid, "{} is not the image that was signed", self.image)
             .seen(format!("its fs-verity digest is {}", hex::encode(measured)))

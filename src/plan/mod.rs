@@ -1,5 +1,6 @@
 //! What a boot does, as data. Planners make it; the init carries it out, and `slotctl explain` shows it.
 
+mod api_mounts;
 #[cfg(feature = "ostree")]
 mod composefs;
 mod describe;
@@ -8,6 +9,7 @@ mod luks;
 mod modules;
 pub mod tools;
 
+pub use api_mounts::{API_MOUNTS, ApiMount, api_mount_over, api_mount_points};
 #[cfg(feature = "ostree")]
 pub use composefs::Composefs;
 #[cfg(feature = "luks")]

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::rc::Rc;
 
-use super::Base;
+use super::{Base, api_mount_over};
 use crate::error::Result;
 use crate::files::Files;
 
@@ -55,13 +55,23 @@ impl Tools<'_> {
     }
 }
 
+/// A file system's `fsck` or `mkfs`, under each of its names.
+pub fn program_names(verb: &str, fstype: &str) -> [String; 2] {
+    let own = format!("{verb}.{fstype}");
+    match (verb, fstype) {
+        ("fsck", "ext2" | "ext3" | "ext4") => [own, "e2fsck".into()],
+        (_, "ext2" | "ext3" | "ext4") => [own, "mke2fs".into()],
+        _ => [own.clone(), own],
+    }
+}
+
 /// Whether a keyscript or key file is in `files`, or else where only the running kernel can put it.
 pub fn has_key(files: &dyn Files, path: &str) -> bool {
     appears_at_boot(path) || matches!(files.follow(path), Ok(Some(_)))
 }
 
 pub fn appears_at_boot(path: &str) -> bool {
-    ["/dev", "/proc", "/run", "/sys"].iter().any(|top| super::is_within(path, top))
+    api_mount_over(path).is_some()
 }
 
 pub fn find_program(files: &dyn Files, names: &[&str]) -> Option<String> {

@@ -3,10 +3,10 @@
 
 #[cfg(feature = "luks")]
 pub mod measured_boot;
-mod patience;
 mod perform;
 pub mod report;
 mod search;
+mod timeouts;
 mod unlock;
 
 use std::rc::Rc;
@@ -18,11 +18,11 @@ use crate::files::Files;
 #[cfg(feature = "luks")]
 use crate::format::reader::Reader;
 use crate::layout::data::Convention;
-use crate::layout::{self, Mounted, Root, Rules, announce};
+use crate::layout::{self, Mounted, Root, Rules, systemd};
 use crate::plan::{Action, Base, Composed, Step, Tools};
 use crate::settings::{DataDevice, Layout, Settings, Stage};
 use crate::volume::Firmware;
-use crate::volume::vault::Vault;
+use crate::volume::luks_volumes::LuksVolumes;
 use crate::volume::{BlockDevice, Disks, Volume, slot, write_protection};
 
 /// What the sequence acts on.
@@ -45,7 +45,7 @@ pub trait Machine {
     fn begin(&mut self, step: &Step);
     fn perform(&mut self, action: &Action) -> Result<()>;
     /// Says that these modules are likely to be needed soon.
-    fn expect(&mut self, modules: &[String]);
+    fn preload(&mut self, modules: &[String]);
     /// The plain bytes of a LUKS volume that has been unlocked.
     #[cfg(feature = "luks")]
     fn read_mapping(&mut self, unlock: &crate::plan::Unlock, encrypted: &Reader) -> Result<Reader>;
@@ -68,7 +68,7 @@ pub struct Sequence<'a> {
     firmware: &'a Firmware,
     initramfs: &'a dyn Files,
     tools: Tools<'a>,
-    vault: Vault<'a>,
+    luks_volumes: LuksVolumes<'a>,
     #[cfg(feature = "luks")]
     has_entered_initrd: bool,
     /// The devices that are there already, by the action that made each.
@@ -90,7 +90,7 @@ impl<'a> Sequence<'a> {
             firmware,
             initramfs,
             tools: Tools { initramfs, root: None },
-            vault: Vault::new(settings),
+            luks_volumes: LuksVolumes::new(settings),
             #[cfg(feature = "luks")]
             has_entered_initrd: false,
             activated: Vec::new(),
@@ -111,8 +111,8 @@ impl<'a> Sequence<'a> {
         root.layout = layout::settle(root.layout, self.settings, &*self.machine.files(Base::Image));
         let rules = layout::rules(root.layout)?;
         let has_usr = self.mount_usr(&root)?;
-        self.expect_init(&root, rules)?;
-        self.expect_no_twin()?;
+        self.check_has_init(&root, rules)?;
+        self.check_no_twin()?;
 
         self.machine.reach(Stage::Data);
         self.tools.root = Some((Base::Image, self.machine.files(Base::Image)));
@@ -121,7 +121,7 @@ impl<'a> Sequence<'a> {
         self.protect_table(&root)?;
         let composed = self.compose(&root, rules, store, data.as_deref(), has_usr)?;
         self.report.verified |= composed.is_some_and(|it| it.is_signed);
-        self.announce(&root, data.as_ref(), composed)?;
+        self.tell_systemd(&root, data.as_ref(), composed)?;
         #[cfg(feature = "luks")]
         self.leave_initrd(rules.data.is_some())?;
 
@@ -137,9 +137,14 @@ impl<'a> Sequence<'a> {
             .iter()
             .filter(|_| root.slot.is_some())
             .for_each(|line| log::warn!("{line}"));
-        let plan =
-            layout::image::plan(self.settings, root, rules, self.disks.holding(&root.volume)?, &self.tools)?;
-        self.expect_data(root, rules);
+        let plan = layout::root::image::plan(
+            self.settings,
+            root,
+            rules,
+            self.disks.holding(&root.volume)?,
+            &self.tools,
+        )?;
+        self.preload_data_driver(root, rules);
         self.perform(&plan)
     }
 
@@ -147,17 +152,17 @@ impl<'a> Sequence<'a> {
     fn mount_usr(&mut self, root: &Root) -> Result<bool> {
         let of_image = match self.settings.usr {
             Some(_) => None,
-            None => layout::usr::of_image(self.settings, root, &*self.machine.files(Base::Image))?,
+            None => layout::root::usr::of_image(self.settings, root, &*self.machine.files(Base::Image))?,
         };
         let Some(usr) = self.settings.usr.as_ref().or(of_image.as_ref()) else { return Ok(false) };
         let found = self.find_usr(root, usr).map_err(|error| error.about(&"/usr"))?;
         self.report.devices.push(("usr", found.volume.path.clone()));
         self.report.devices.extend(found.verified.iter().map(|it| ("usr_hash", it.hashes.path.clone())));
-        self.perform(&layout::usr::plan(self.settings, root, usr, &found, &self.tools)?).map(|()| true)
+        self.perform(&layout::root::usr::plan(self.settings, root, usr, &found, &self.tools)?).map(|()| true)
     }
 
     /// An image without an init must not get as far as seeding the data partition.
-    fn expect_init(&self, root: &Root, rules: &Rules) -> Result<()> {
+    fn check_has_init(&self, root: &Root, rules: &Rules) -> Result<()> {
         if rules.data.is_some() && self.settings.init.is_none() {
             (rules.init)(self.settings, root, &*self.machine.files(Base::Image))?;
         }
@@ -170,12 +175,12 @@ impl<'a> Sequence<'a> {
     }
 
     /// Lets the data's driver load while the root is being mounted.
-    fn expect_data(&mut self, root: &Root, rules: &Rules) {
+    fn preload_data_driver(&mut self, root: &Root, rules: &Rules) {
         let volume = self
             .data_convention(rules)
             .and_then(|convention| layout::data::find(&self.disks, self.settings, root, convention).ok());
         if let Some(Ok(Some(found))) = volume.as_ref().map(|volume| volume.file_system()) {
-            self.machine.expect(&[format!("fs-{}", found.kind.name())]);
+            self.machine.preload(&[format!("fs-{}", found.kind.name())]);
         }
     }
 
@@ -188,7 +193,7 @@ impl<'a> Sequence<'a> {
         let found = self.find_data(root, convention);
         let plan = found.clone().and_then(|volume| {
             let elsewhere = Some(self.disks.holding(&volume)?).filter(|disk| disk.name() != root.volume.disk);
-            let mut plan = Vec::from_iter(elsewhere.and_then(layout::image::missing_partitions));
+            let mut plan = Vec::from_iter(elsewhere.and_then(layout::root::image::missing_partitions));
             plan.extend(layout::data::plan(self.settings, &volume, convention, &self.tools)?);
             Ok(plan)
         });
@@ -229,18 +234,23 @@ impl<'a> Sequence<'a> {
         })?;
         self.perform(&plan)?;
         if matches!(root.layout, Layout::Ab | Layout::GhafRoot) {
-            layout::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
+            layout::state::factory::warn_of_lost_homes(&*self.machine.files(Base::Root));
         }
         Ok(Composed::by(&plan))
     }
 
-    fn announce(&mut self, root: &Root, data: Option<&Rc<Volume>>, composed: Option<Composed>) -> Result<()> {
-        let named = announce::devices(self.settings, root, self.disks.holding(&root.volume)?, data);
+    fn tell_systemd(
+        &mut self,
+        root: &Root,
+        data: Option<&Rc<Volume>>,
+        composed: Option<Composed>,
+    ) -> Result<()> {
+        let named = systemd::devices(self.settings, root, self.disks.holding(&root.volume)?, data);
         self.report
             .devices
             .extend(named.iter().filter_map(|named| Some((named.key?, named.volume.path.clone()))));
-        let settled: Vec<&str> = self.vault.settled().map(|luks| luks.name.as_str()).collect();
+        let settled: Vec<&str> = self.luks_volumes.settled().map(|luks| luks.name.as_str()).collect();
         let (disk, tree) = (self.disks.holding(&root.volume)?, self.machine.files(Base::Root));
-        self.perform(&announce::plan(self.settings, root, composed, disk, &*tree, &named, &settled))
+        self.perform(&systemd::plan(self.settings, root, composed, disk, &*tree, &named, &settled))
     }
 }

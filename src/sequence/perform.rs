@@ -26,7 +26,7 @@ impl Sequence<'_> {
     pub(super) fn perform(&mut self, plan: &[Step]) -> Result<()> {
         self.machine.look_at(&self.disks);
         let actions = plan.iter().flat_map(|step| &step.actions);
-        self.machine.expect(
+        self.machine.preload(
             &actions.flat_map(|action| [action.drivers(), action.helpers()].concat()).collect::<Vec<_>>(),
         );
         plan.iter().try_for_each(|step| self.perform_step(step))

@@ -3,12 +3,13 @@
 
 use std::rc::Rc;
 
-use super::{Sequence, patience};
+use super::{Sequence, timeouts};
 use crate::error::{Kind, Result};
 use crate::layout::data::{self, Convention};
-use crate::layout::{self, Root, Search, usr};
+use crate::layout::root::usr;
+use crate::layout::{self, Root, Search};
 use crate::settings::{DataDevice, Device, Layout, Role, Settings, Usr};
-use crate::volume::vault::Need;
+use crate::volume::luks_volumes::Need;
 use crate::volume::{Disk, Volume, boot_disk, slot};
 
 impl<'a> Sequence<'a> {
@@ -18,22 +19,25 @@ impl<'a> Sequence<'a> {
     pub(super) fn find_root(&mut self) -> Result<Root> {
         self.settings.layout.map_or(Ok(()), |layout| self.machine.require(layout.name()))?;
         if self.settings.names_a_link() {
-            self.expect_udevs_names()
+            self.require_udev_names()
                 .map_err(|error| error.about(&"a name in /dev/disk/by-id or by-path"))?;
         }
         let start = self.machine.microseconds();
-        self.expect_drivers();
+        self.preload_drivers();
         loop {
             self.add_new_disks();
-            self.expect_kernels_mappings()?;
+            self.check_dm_mod_create()?;
             if self.linger_for_favourite() {
                 continue;
             }
             let found = self.look_for_root();
             // A volume that is still shut may hold the true root, where this one is a decoy.
             if let Ok(root) = &found
-                && let Some((luks, volume)) =
-                    self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared, &self.tools)?
+                && let Some((luks, volume)) = self.luks_volumes.next(
+                    &[self.disks.holding(&root.volume)?],
+                    Need::Declared,
+                    &self.tools,
+                )?
             {
                 self.unlock(luks, volume, None);
                 continue;
@@ -46,8 +50,8 @@ impl<'a> Sequence<'a> {
                 }
             };
             if !self.reveal_for_root()? {
-                self.vault.root_failure().map_or(Ok(()), Err)?;
-                self.expect_hope_for(&self.needed_for_root())?;
+                self.luks_volumes.root_failure().map_or(Ok(()), Err)?;
+                self.check_can_appear(&self.needed_for_root())?;
                 self.machine.wait(missing, self.limit_for_root())?;
             }
         }
@@ -63,7 +67,7 @@ impl<'a> Sequence<'a> {
     }
 
     /// Lets the drivers that the settings call for load while the disk is appearing.
-    fn expect_drivers(&mut self) {
+    fn preload_drivers(&mut self) {
         let settings = self.settings;
         let layout = settings.layout.or(settings.root.device.is_none().then_some(Layout::Ab));
         let rules = layout.and_then(|layout| layout::rules(layout).ok());
@@ -74,7 +78,7 @@ impl<'a> Sequence<'a> {
         let is_verified = settings.verity.is_wanted() || layout == Some(Layout::Ghaf);
         drivers.extend(is_verified.then(|| "dm-verity".into()));
         drivers.extend(settings.luks.iter().any(|luks| luks.always).then(|| "dm-crypt".into()));
-        self.machine.expect(&drivers);
+        self.machine.preload(&drivers);
     }
 
     fn search(&self) -> Search<'_> {
@@ -83,7 +87,7 @@ impl<'a> Sequence<'a> {
 
     fn look_for_root(&self) -> Result<Root> {
         let root = (layout::rules(self.settings.layout.unwrap_or(Layout::Plain))?.find)(&self.search())?;
-        self.vault.guard_root(self.disks.holding(&root.volume)?, &root.volume, root.slot)?;
+        self.luks_volumes.guard_root(self.disks.holding(&root.volume)?, &root.volume, root.slot)?;
         Ok(root)
     }
 
@@ -92,15 +96,18 @@ impl<'a> Sequence<'a> {
         if self.add_logical_volumes() {
             return Ok(true);
         }
-        let next =
-            self.vault.next(&self.search().candidates().unwrap_or_default(), Need::Any, &self.tools)?;
+        let next = self.luks_volumes.next(
+            &self.search().candidates().unwrap_or_default(),
+            Need::Any,
+            &self.tools,
+        )?;
         Ok(next.map(|(luks, volume)| self.unlock(luks, volume, None)).is_some())
     }
 
     fn limit_for_root(&self) -> Option<u32> {
         let is_named = |disk: &&Disk| boot_disk::is_named(disk, self.settings);
         let is_there = self.search().candidates().unwrap_or_default().iter().any(is_named);
-        patience::for_root(self.settings, self.firmware, is_there)
+        timeouts::for_root(self.settings, self.firmware, is_there)
     }
 
     /// The devices without which there is no root.
@@ -112,11 +119,11 @@ impl<'a> Sequence<'a> {
     }
 
     /// Fails where one of `devices` is not there, and never will be.
-    fn expect_hope_for(&mut self, devices: &[&Device]) -> Result<()> {
+    fn check_can_appear(&mut self, devices: &[&Device]) -> Result<()> {
         for device in
             devices.iter().filter(|device| self.disks.0.iter().all(|disk| disk.matching(device).is_empty()))
         {
-            if let Some(error) = patience::hopeless(device, self.settings, self.firmware) {
+            if let Some(error) = timeouts::hopeless(device, self.settings, self.firmware) {
                 let error = self.disks.0.iter().fold(error, |error, disk| disk.describe(error));
                 return Err(self.machine.confirm_missing(error));
             }
@@ -125,7 +132,7 @@ impl<'a> Sequence<'a> {
     }
 
     /// The table may be the root's verity, so a boot without it is no boot that was asked for.
-    fn expect_kernels_mappings(&mut self) -> Result<()> {
+    fn check_dm_mod_create(&mut self) -> Result<()> {
         let is_asked = self.settings.word("dm_mod.create").is_some_and(|table| !table.is_empty());
         if !is_asked || self.disks.0.iter().any(|disk| disk.name().starts_with("dm-")) {
             return Ok(());
@@ -137,7 +144,7 @@ impl<'a> Sequence<'a> {
     }
 
     /// A twin of the boot disk can still stop the boot until the data is mounted.
-    pub(super) fn expect_no_twin(&mut self) -> Result<()> {
+    pub(super) fn check_no_twin(&mut self) -> Result<()> {
         match self.add_new_disks().then(|| self.look_for_root()) {
             Some(Err(error)) if error.kind() == Kind::Ambiguous => Err(error),
             _ => Ok(()),
@@ -151,8 +158,8 @@ impl<'a> Sequence<'a> {
                 found => return found,
             };
             if !self.reveal_beside(root)? {
-                self.vault.root_failure().map_or(Ok(()), Err)?;
-                self.expect_hope_for(&Vec::from_iter(&wanted.device))?;
+                self.luks_volumes.root_failure().map_or(Ok(()), Err)?;
+                self.check_can_appear(&Vec::from_iter(&wanted.device))?;
                 self.machine.wait(missing, Some(self.settings.timeout))?;
                 self.add_new_disks();
             }
@@ -162,7 +169,7 @@ impl<'a> Sequence<'a> {
     pub(super) fn find_data(&mut self, root: &Root, convention: &Convention) -> Result<Rc<Volume>> {
         loop {
             let found = data::find(&self.disks, self.settings, root, convention).and_then(|volume| {
-                self.vault.guard_data(self.disks.holding(&volume)?, &volume).map(|()| volume)
+                self.luks_volumes.guard_data(self.disks.holding(&volume)?, &volume).map(|()| volume)
             });
             let missing = match found {
                 Err(error) if error.kind() == Kind::Missing => error,
@@ -171,13 +178,14 @@ impl<'a> Sequence<'a> {
             if self.reveal_beside(root)? {
                 continue;
             }
-            self.vault.data_failure().map_or(Ok(()), Err)?;
+            self.luks_volumes.data_failure().map_or(Ok(()), Err)?;
             // The boot disk has shown all that it has, so only another disk is worth a wait.
-            if !matches!(self.settings.data.device, DataDevice::Named(_)) && !self.vault.awaits_data() {
+            if !matches!(self.settings.data.device, DataDevice::Named(_)) && !self.luks_volumes.awaits_data()
+            {
                 return Err(missing);
             }
             if let DataDevice::Named(device) = &self.settings.data.device {
-                self.expect_hope_for(&[device])?;
+                self.check_can_appear(&[device])?;
             }
             self.machine.wait(missing, Some(self.settings.timeout))?;
             self.add_new_disks();
@@ -189,10 +197,12 @@ impl<'a> Sequence<'a> {
             return Ok(true);
         }
         let home = self.disks.holding(&root.volume)?;
-        let next = match self.vault.next(&[home], Need::Any, &self.tools)? {
-            None => {
-                self.vault.next(&self.disks.0.iter().collect::<Vec<_>>(), Need::Elsewhere, &self.tools)?
-            }
+        let next = match self.luks_volumes.next(&[home], Need::Any, &self.tools)? {
+            None => self.luks_volumes.next(
+                &self.disks.0.iter().collect::<Vec<_>>(),
+                Need::Elsewhere,
+                &self.tools,
+            )?,
             at_home => at_home,
         };
         Ok(next.map(|(luks, volume)| self.unlock(luks, volume, Some(root))).is_some())
@@ -201,7 +211,7 @@ impl<'a> Sequence<'a> {
     /// Opens the declared volumes that had to wait for the root's programs and keys.
     pub(super) fn unlock_the_rest(&mut self, root: &Root) -> Result<()> {
         while let Some((luks, volume)) =
-            self.vault.next(&[self.disks.holding(&root.volume)?], Need::Declared, &self.tools)?
+            self.luks_volumes.next(&[self.disks.holding(&root.volume)?], Need::Declared, &self.tools)?
         {
             self.unlock(luks, volume, Some(root));
         }
@@ -222,7 +232,7 @@ impl<'a> Sequence<'a> {
         false
     }
 
-    fn expect_udevs_names(&self) -> Result<()> {
+    fn require_udev_names(&self) -> Result<()> {
         #[cfg(not(feature = "udev-names"))]
         return Err(crate::error::Error::without_feature("udev-names"));
         #[cfg(feature = "udev-names")]

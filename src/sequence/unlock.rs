@@ -21,7 +21,7 @@ impl<'a> Sequence<'a> {
         if let Err(error) = &outcome {
             log::warn!("{}", error.cause());
         }
-        self.vault.record(luks, outcome);
+        self.luks_volumes.record(luks, outcome);
     }
 
     #[cfg(not(feature = "luks"))]
@@ -35,7 +35,9 @@ impl Sequence<'_> {
     fn try_unlock(&mut self, luks: &Luks, volume: Rc<Volume>, root: Option<&Root>) -> Result<()> {
         let about = |error| about("unlock", luks, &volume, error);
         self.machine.require("luks").map_err(about)?;
-        if root.is_some_and(|root| self.vault.may_encrypt(&volume) && self.is_for_data(luks, &volume, root)) {
+        if root.is_some_and(|root| {
+            self.luks_volumes.may_encrypt(&volume) && self.is_for_data(luks, &volume, root)
+        }) {
             return self.encrypt(luks, volume);
         }
         let unlock = encrypted::unlocking(luks, &volume, &self.tools).map_err(about)?;
@@ -60,7 +62,7 @@ impl Sequence<'_> {
         let is_named =
             data::named(&self.disks, home, self.settings, convention).is_ok_and(|it| Rc::ptr_eq(&it, volume));
         // An empty slot is blank too.
-        (is_named || self.vault.holds_only_data(luks))
+        (is_named || self.luks_volumes.holds_only_data(luks))
             && !data::is_part_of_a_slot(home, self.settings, root, volume)
     }
 

@@ -13,7 +13,7 @@ impl Settings {
         let bytes = initramfs.read(CRYPTTAB)?.unwrap_or_default();
         for line in text::lines(CRYPTTAB, &bytes)? {
             let columns = columns::split(&line.text);
-            match self.add_crypttab_line(&line, &columns).map_err(|error| line.blame(error)) {
+            match self.add_crypttab_line(&line, &columns).map_err(|error| line.locate(error)) {
                 Err(error) if MARKS.iter().any(|mark| line.text.contains(mark)) => return Err(error),
                 Err(error) => self.unread_luks.push((columns.first().cloned().unwrap_or_default(), error)),
                 Ok(()) => {}
@@ -40,7 +40,7 @@ impl Settings {
                     unknown.iter().map(|it| format!("{line}: unknown option {it}")).collect()
             }
             // It stays listed, so that no volume in the clear can stand in for it.
-            Err(error) => luks.unsupported = Some(line.blame(error.clone())),
+            Err(error) => luks.unsupported = Some(line.locate(error.clone())),
         }
         self.luks.push(luks);
         unknown.map(drop)

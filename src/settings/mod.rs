@@ -125,7 +125,7 @@ pub struct Bind {
 }
 
 #[derive(Debug, Default)]
-pub struct Root {
+pub struct RootOptions {
     /// `None` stands for the active slot.
     pub device: Option<Device>,
     /// The device comes from a command line that may only choose among the slots.
@@ -170,7 +170,7 @@ pub struct Settings {
     pub layout: Option<Layout>,
     pub disk: Option<String>,
     pub slots: Slots,
-    pub root: Root,
+    pub root: RootOptions,
     pub verity: Verity,
     /// Where it is apart from a root that is on a disk.
     pub usr: Option<Usr>,
@@ -262,7 +262,7 @@ impl Settings {
         for line in text::lines(path, &bytes)? {
             let applied = line.assignment().and_then(|(key, value)| {
                 self.set_from_config(&line, key, value, initramfs)
-                    .map_err(|error| line.blame(error.about(&key)))
+                    .map_err(|error| line.locate(error.about(&key)))
             });
             outcome = outcome.and(applied);
         }

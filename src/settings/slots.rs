@@ -135,7 +135,7 @@ impl Slots {
                 continue;
             };
             let device = Device::from_triplet(value).ok_or_else(|| {
-                line.blame(error!(Invalid, "`{value}` is not KIND:NAME:PART").advice(
+                line.locate(error!(Invalid, "`{value}` is not KIND:NAME:PART").advice(
                     "write ::4 for a partition of the boot disk, or mapper:NAME:1 for one inside a LUKS volume",
                 ))
             })?;

@@ -1,7 +1,7 @@
 //! A /usr of its own: `mount.usr=`, `usrhash=` and their like, or a line of the image's fstab.
 
 use super::kernel::types;
-use super::{Device, Layout, Purpose, Root, Settings, Verity};
+use super::{Device, Layout, Purpose, RootOptions, Settings, Verity};
 use crate::error::Result;
 use crate::format::fstab;
 
@@ -48,13 +48,13 @@ impl Settings {
                 error!(Invalid, "roothash= cannot verify root=tmpfs").advice("give /usr's hash as usrhash=")
             );
         }
-        self.root = Root {
+        self.root = RootOptions {
             device: Some(device),
             types,
             flags,
             is_usr: true,
             writable: self.root.writable,
-            ..Root::default()
+            ..RootOptions::default()
         };
         self.verity = verity;
         self.layout = Some(Layout::Plain);

@@ -21,13 +21,15 @@ pub struct Program<'a> {
     pub deadline: Deadline,
     /// A directory to run it in as `/`. Whatever is mounted there for it, or by it, ends with it.
     pub root: Option<&'a str>,
+    /// Our mounts that it sees in that directory too.
+    pub shared_mounts: &'a [&'a str],
 }
 
 /// The paths for entering a root, made beforehand because the child of a fork may not allocate.
-struct Root {
+struct Chroot {
     top: CString,
     /// Each of ours, and its place in the root.
-    shared: Vec<(&'static CStr, CString)>,
+    shared: Vec<(CString, CString)>,
     scratch: CString,
 }
 
@@ -83,14 +85,14 @@ pub fn await_end(child: Pid, deadline: Deadline) {
     }
 }
 
-impl Root {
-    fn new(top: &str) -> io::Result<Self> {
-        let inside = |path: &CStr| CString::new([top.as_bytes(), path.to_bytes()].concat());
+impl Chroot {
+    fn new(top: &str, shared_mounts: &[&str]) -> io::Result<Self> {
+        let inside = |path: &str| CString::new(format!("{top}{path}"));
         let mut shared = Vec::new();
-        for path in [c"/dev", c"/proc", c"/sys", c"/run"] {
-            shared.push((path, inside(path)?));
+        for &path in shared_mounts {
+            shared.push((CString::new(path)?, inside(path)?));
         }
-        Ok(Self { top: inside(c"")?, shared, scratch: inside(c"/tmp")? })
+        Ok(Self { top: inside("")?, shared, scratch: inside("/tmp")? })
     }
 
     fn enter(&self) -> rustix::io::Result<()> {
@@ -100,7 +102,7 @@ impl Root {
         }
         // A root that lacks one of these directories may have programs that need none.
         for (ours, inside) in &self.shared {
-            let _ = rustix::mount::mount_bind_recursive(*ours, inside.as_c_str());
+            let _ = rustix::mount::mount_bind_recursive(ours.as_c_str(), inside.as_c_str());
         }
         let _ = rustix::mount::mount(c"tmpfs", self.scratch.as_c_str(), c"tmpfs", MountFlags::empty(), None);
         rustix::process::chroot(self.top.as_c_str())?;
@@ -134,7 +136,7 @@ impl Program<'_> {
         let (arguments, environment) = (terminated(self.arguments)?, terminated(self.environment)?);
         let (argv, envp): (Vec<*const c_char>, Vec<*const c_char>) =
             (pointers(&arguments), pointers(&environment));
-        let root = self.root.map(Root::new).transpose()?;
+        let root = self.root.map(|top| Chroot::new(top, self.shared_mounts)).transpose()?;
         let null = rustix::fs::open(c"/dev/null", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
         let (verdict, verdict_inlet) = pipe_with(PipeFlags::CLOEXEC)?;
 
@@ -146,7 +148,7 @@ impl Program<'_> {
                 Streams::Interactive => rustix::process::ioctl_tiocsctty(stdio::stdin()),
                 Streams::Captured(_) => stdio::dup2_stdout(output),
             };
-            let errno = root.as_ref().map_or(Ok(()), Root::enter).map_or_else(Errno::raw_os_error, |()| {
+            let errno = root.as_ref().map_or(Ok(()), Chroot::enter).map_or_else(Errno::raw_os_error, |()| {
                 // SAFETY: both lists end with a null pointer, and their strings are alive.
                 unsafe { libc::execve(*argv.as_ptr(), argv.as_ptr(), envp.as_ptr()) };
                 nix::errno::Errno::last_raw()

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use super::disk::Disks;
+use super::luks_volumes::ATTACHER;
 use super::stack::{Origin, Volume};
-use super::vault::ATTACHER;
 use crate::error::Result;
 use crate::format::reader::Reader;
 use crate::format::table::Table;

@@ -12,9 +12,9 @@ pub mod growth;
 pub mod key_file;
 #[cfg(feature = "lvm")]
 mod logical;
+pub mod luks_volumes;
 pub mod slot;
 mod stack;
-pub mod vault;
 pub mod verity;
 pub mod write_protection;
 

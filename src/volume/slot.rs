@@ -78,7 +78,7 @@ fn owner(disk: &Disk, settings: &Settings, volume: &Rc<Volume>, role: Role) -> O
 }
 
 /// Fails where nothing could say what to boot, so that no time is spent waiting for a disk.
-pub fn expect_hint(settings: &Settings, firmware: &Firmware) -> Result<()> {
+pub fn check_has_hint(settings: &Settings, firmware: &Firmware) -> Result<()> {
     let has_hint = named_root(settings).is_some()
         || settings.slots.hint.is_some()
         || settings.verity.root_hash.is_some()

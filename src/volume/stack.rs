@@ -146,7 +146,7 @@ impl Volume {
     }
 
     /// Fails where the kernel would say no more than "Invalid argument".
-    pub fn expect_fitting_sectors(&self) -> Result<()> {
+    pub fn check_sector_size(&self) -> Result<()> {
         let (least, sector) = (self.superblock()?.and_then(|found| found.least_read), self.sector_size);
         least.filter(|&least| least < sector.into()).map_or(Ok(()), |least| {
             Err(error!(

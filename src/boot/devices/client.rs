@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rustix::process::Pid;
 
-use super::server::{self, DISK, EXPECT, LOAD, SETTLE, STOP};
+use super::server::{self, DISK, LOAD, PRELOAD, SETTLE, STOP};
 use super::{controllers, disks};
 use crate::boot::process::supervisor;
 use crate::error::{Context, Error, Result};
@@ -54,9 +54,9 @@ impl Devices {
     }
 
     /// Lets these load while the boot goes on.
-    pub fn expect(&self, aliases: &[String]) {
+    pub fn preload(&self, aliases: &[String]) {
         if !aliases.is_empty() {
-            self.channel.send(&format!("{EXPECT}\n{}", aliases.join("\n")));
+            self.channel.send(&format!("{PRELOAD}\n{}", aliases.join("\n")));
         }
     }
 
@@ -133,7 +133,7 @@ impl Devices {
             if let (Some(seconds), Some(Duration::ZERO)) = (wait.limit, left) {
                 let error = missing.suffixed(&format!(" after {seconds} s"));
                 #[cfg(feature = "diagnosis")]
-                let error = super::blame::explain(error, self.settings, self.medium);
+                let error = super::diagnose::missing_disk(error, self.settings, self.medium);
                 return Err(error);
             }
             let silence = SILENT_WAIT.checked_sub(wait.spent).filter(|silence| !silence.is_zero());

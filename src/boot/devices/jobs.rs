@@ -3,7 +3,7 @@
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type JobId = usize;
 
@@ -41,7 +41,7 @@ impl Jobs {
         let is_busy = |pending: &mut Vec<Option<String>>| {
             ids.iter().any(|&id| matches!(pending.get(id), Some(Some(_))))
         };
-        let waited = self.changed.wait_timeout_while(lock(&self.pending), PATIENCE, is_busy);
+        let waited = self.changed.wait_timeout_while(lock(&self.pending), TIMEOUT, is_busy);
         let mut pending = waited.unwrap_or_else(PoisonError::into_inner).0;
         for name in ids.iter().filter_map(|&id| pending.get_mut(id)?.take()) {
             log::warn!("{name} is taking too long; going on without it");

@@ -3,11 +3,11 @@
 //! A process of its own does it, the `server`. So it goes on whatever PID 1 is waiting for, and a
 //! driver that is stuck holds up neither the search for the root nor the exec of the real init.
 
-#[cfg(feature = "diagnosis")]
-mod blame;
 pub mod catalogue;
 pub mod client;
 mod controllers;
+#[cfg(feature = "diagnosis")]
+mod diagnose;
 mod disks;
 pub mod firmware;
 #[cfg(feature = "ubi")]

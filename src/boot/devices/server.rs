@@ -14,7 +14,7 @@ use crate::sys::{self, process};
 
 // What PID 1 asks, with any aliases on further lines. All but the first are answered with `DONE`.
 /// Start to load these.
-pub const EXPECT: &str = "expect";
+pub const PRELOAD: &str = "preload";
 pub const LOAD: &str = "load";
 /// Give every device in sight its driver, so that twin disks are seen together.
 pub const SETTLE: &str = "settle";
@@ -107,7 +107,7 @@ impl Server {
         let verb = lines.next().unwrap_or_default();
         let started: Vec<JobId> = lines.flat_map(|alias| self.loader.start(alias, "")).collect();
         match verb {
-            EXPECT => return true,
+            PRELOAD => return true,
             SETTLE => self.settle(),
             STOP => self.loader.jobs.wait_for_all(),
             _ => self.loader.jobs.wait_for(&started),

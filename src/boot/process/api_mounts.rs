@@ -1,23 +1,8 @@
 //! What must be there before anything else: the kernel's file systems and the console.
 
 use crate::error::{Context, Result};
-use crate::plan::MountFlags;
+use crate::plan::{API_MOUNTS, ApiMount};
 use crate::sys::{console, mount};
-
-const NO_PROGRAMS: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::NOEXEC);
-
-/// With systemd's options: it keeps whatever it finds mounted.
-pub const API_MOUNTS: [(&str, &str, MountFlags, &str); 4] = [
-    ("/dev", "devtmpfs", MountFlags::NOSUID.union(MountFlags::STRICTATIME), "mode=0755"),
-    ("/proc", "proc", NO_PROGRAMS, ""),
-    ("/sys", "sysfs", NO_PROGRAMS, ""),
-    (
-        "/run",
-        "tmpfs",
-        MountFlags::NOSUID.union(MountFlags::NODEV).union(MountFlags::STRICTATIME),
-        "mode=0755,size=20%,nr_inodes=800k",
-    ),
-];
 
 /// Every program counts on these, but devtmpfs has no links.
 const DESCRIPTOR_LINKS: [(&str, &str); 4] = [
@@ -28,7 +13,7 @@ const DESCRIPTOR_LINKS: [(&str, &str); 4] = [
 ];
 
 pub fn mount_all() -> Result<()> {
-    for (path, fstype, flags, options) in API_MOUNTS {
+    for ApiMount { path, fstype, flags, options } in API_MOUNTS {
         // They are there already when a debug shell has us start again.
         if !mount::is_mounted(path) {
             let _ = std::fs::create_dir(path);

@@ -4,12 +4,11 @@ use std::convert::Infallible;
 use std::ffi::{CStr, CString};
 use std::time::Duration;
 
-use super::api_mounts::API_MOUNTS;
 use super::inherited::Inherited;
 use super::{logging, supervisor, watchdog};
 use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
-use crate::plan::{Base, FIRST_BOOT};
+use crate::plan::{Base, FIRST_BOOT, api_mount_points};
 use crate::sequence::report::Report;
 use crate::settings::Settings;
 use crate::sys::{self, clock, mount, process};
@@ -70,7 +69,7 @@ fn first_boot_argument() -> Option<CString> {
 
 fn switch_root() -> Result<()> {
     let root = stage::directory(Base::Root);
-    for (path, ..) in API_MOUNTS {
+    for path in api_mount_points() {
         let target = format!("{root}{path}");
         let _ = std::fs::create_dir(&target);
         // A symlink there would take the mount somewhere else.

@@ -5,7 +5,7 @@ use rustix::fs::Mode;
 use super::supervisor;
 use crate::boot::root::stage;
 use crate::error::{Context, Error, Result};
-use crate::plan::{PROGRAM_DIRECTORIES, Tool};
+use crate::plan::{PROGRAM_DIRECTORIES, Tool, api_mount_points};
 use crate::sys::process::{End, Program, Streams};
 
 const DIRECTORIES: [(&str, u32); 6] = [
@@ -36,6 +36,7 @@ pub fn run(
         environment: &environment,
         deadline: supervisor::allow_wait(limit),
         root: tool.tree.map(stage::directory),
+        shared_mounts: &api_mount_points(),
     };
     let is_interactive = matches!(streams, Streams::Interactive);
     let ended = program.run(streams);
@@ -53,10 +54,10 @@ pub fn run(
 
 /// Runs a program that asks nothing, and must exit with 0 within `limit` seconds.
 pub fn complete(tool: &Tool, arguments: &[&str], limit: u32) -> Result<()> {
-    expect_success(tool, run(tool, arguments, &[], Some(limit), Streams::Unattended)?)
+    check_success(tool, run(tool, arguments, &[], Some(limit), Streams::Unattended)?)
 }
 
-pub fn expect_success(tool: &Tool, end: End) -> Result<()> {
+pub fn check_success(tool: &Tool, end: End) -> Result<()> {
     if end == End::Exited(0) { Ok(()) } else { Err(failure(tool, end)) }
 }
 

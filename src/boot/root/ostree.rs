@@ -53,7 +53,7 @@ fn check_verity(wanted: &Composefs, image: &File) -> Result<()> {
         // Without a signature, only the objects must have it.
         Some(Errno::NODATA) if wanted.digest.is_none() => Ok(()),
         Some(Errno::NODATA | Errno::NOTTY | Errno::OPNOTSUPP) => Err(wanted.lacking_verity()),
-        _ => wanted.expect_digest(&measured.context(format_args!("cannot measure {}", wanted.image))?),
+        _ => wanted.check_digest(&measured.context(format_args!("cannot measure {}", wanted.image))?),
     }
 }
 

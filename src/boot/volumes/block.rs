@@ -9,7 +9,7 @@ use crate::format::table::{Partition, Patch};
 use crate::sys::block::{self, PartitionChange};
 
 /// Adds or resizes the kernel's partition, so that `device` is the very bytes that we looked at.
-pub fn expect_partition(disk: &str, device: &str, entry: &Partition) -> Result<()> {
+pub fn sync_partition(disk: &str, device: &str, entry: &Partition) -> Result<()> {
     let name = device.strip_prefix("/dev/").unwrap_or(device).replace('/', "!");
     let bytes = |field: &str| {
         crate::sys::attribute(&format!("/sys/class/block/{name}/{field}"))

@@ -31,7 +31,7 @@ pub fn encrypt(work: &Encrypt, mapper: &mut Mapper) -> Result<()> {
     rustix::rand::getrandom(key.as_mut_slice(), rustix::rand::GetRandomFlags::empty())
         .context("no random numbers")?;
     match work.enroller {
-        Some(_) => token::expect_present(luks)?,
+        Some(_) => token::check_present(luks)?,
         None => key = key::for_new_volume(work)?,
     }
     log::info!("encrypting {device}");

@@ -6,7 +6,7 @@ use std::io;
 use rustix::io::Errno;
 
 use super::block::{patch, read};
-use super::checker;
+use super::fsck;
 use crate::boot::process::{programs, supervisor};
 use crate::boot::root::stage;
 use crate::error::{Context, Result};
@@ -16,7 +16,7 @@ use crate::plan::{Base, MountFlags, Tool};
 use crate::sys::{block, mount};
 
 pub fn grow(device: &str, block_size: u64) -> Result<()> {
-    supervisor::allow(checker::TIME_LIMIT);
+    supervisor::allow(fsck::TIME_LIMIT);
     let grow = || {
         let volume = read(device)?;
         patch(device, &[growth_mark::mark(&volume)?])?;
@@ -56,7 +56,7 @@ pub fn finish(device: &str) -> Result<()> {
 }
 
 pub fn resize(program: &Tool, device: &str, kind: Kind) -> Result<()> {
-    let run = |arguments: &[&str]| programs::complete(program, arguments, checker::TIME_LIMIT);
+    let run = |arguments: &[&str]| programs::complete(program, arguments, fsck::TIME_LIMIT);
     let extent = || Ok(superblock::probe(&read(device)?)?.and_then(|found| found.extent));
     let (top, before) = (stage::directory(Base::Data), extent()?);
     // resize.f2fs wants it unmounted, but with its log replayed.

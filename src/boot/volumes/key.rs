@@ -61,7 +61,7 @@ pub fn for_new_volume(Encrypt { luks, device, sources, .. }: &Encrypt) -> Result
     let key = match &sources.keyscript {
         Some(program) => {
             let (key, end) = from_program(luks, program, device, 0)?;
-            programs::expect_success(program, end).map(|()| key)?
+            programs::check_success(program, end).map(|()| key)?
         }
         None => from_file(luks, sources, luks.key_file.as_deref().unwrap_or_default())?,
     };

@@ -110,14 +110,14 @@ fn create(mapping: &Mapping) -> Result<(u32, u32)> {
 }
 
 /// Has `mapping` exist only while `read` runs, which gets the device's path.
-pub fn briefly<T>(mapping: &Mapping, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+pub fn with_temporary<T>(mapping: &Mapping, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let (_, minor) = create(mapping)?;
     let outcome = read(&format!("/dev/dm-{minor}"));
     control()?.remove(&mapping.name).context(format_args!("cannot remove {}", mapping.name)).and(outcome)
 }
 
 pub fn try_verity(mapping: &Mapping) -> Result<()> {
-    briefly(mapping, |path| {
+    with_temporary(mapping, |path| {
         File::open(path).and_then(|mut device| device.read_exact(&mut [0; 512])).map_err(|cause| {
             error!(Invalid, "wrong root hash: the kernel cannot verify the first block ({cause})")
                 .advice("boot this slot with the hash that was made for its image, or write the image again")

@@ -28,12 +28,12 @@ pub fn wait(luks: &Luks, usual: u32) {
     }
     let limit = Some(luks.token_timeout.unwrap_or(usual)).filter(|_| luks.token_timeout != Some(0));
     let deadline = supervisor::allow_wait(limit);
-    while expect_present(luks).is_err() && deadline.left() != Some(Duration::ZERO) {
+    while check_present(luks).is_err() && deadline.left() != Some(Duration::ZERO) {
         std::thread::sleep(POLL);
     }
 }
 
-pub fn expect_present(luks: &Luks) -> Result<()> {
+pub fn check_present(luks: &Luks) -> Result<()> {
     match luks.tokens().next() {
         Some(first) if !luks.tokens().any(|token| is_present(luks, token)) => {
             Err(error!(System, "no {first} has appeared").advice(
@@ -60,7 +60,7 @@ fn is_present(luks: &Luks, token: Token) -> bool {
 }
 
 pub fn attach(attacher: &Tool, Unlock { luks, device, .. }: &Unlock) -> Result<()> {
-    expect_present(luks)?;
+    check_present(luks)?;
     // One try for each token leaves it none for a passphrase, which is ours to ask for.
     let (tries, prompt) = (luks.tokens().count(), luks.timeout.unwrap_or(PROMPT_LIMIT));
     let options =
@@ -103,5 +103,5 @@ pub fn run(tool: &Tool, arguments: &[&str], prompt: Option<u32>) -> Result<()> {
     for ((_, path), _) in FIRMWARE_MOUNTS.iter().zip(is_mounted).filter(|(_, is_mounted)| *is_mounted) {
         let _ = mount::detach(path);
     }
-    programs::expect_success(tool, ended?)
+    programs::check_success(tool, ended?)
 }

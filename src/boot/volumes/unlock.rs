@@ -89,7 +89,7 @@ fn decrypt_area(unlock: &Unlock, keyslot: &Keyslot, area_key: &Secret) -> Result
         target: "crypt",
         segments: vec![(length as u64, table)],
     };
-    let decrypted = mapper::briefly(&mapping, |path| {
+    let decrypted = mapper::with_temporary(&mapping, |path| {
         // Direct, or the page cache would keep a copy that we cannot wipe.
         let mut buffer = Secret::new(vec![0; length + ALIGNMENT]);
         let start = buffer.as_ptr().align_offset(ALIGNMENT);

@@ -213,7 +213,7 @@ impl<'k> Drivers<'k> {
             let (contents, name) = (self.contents(id), self.index.name(id).replace('-', "_"));
             let spawns = SPAWNERS.iter().any(|function| mentions(&contents, function));
             let is_made = |cell: &str| match cell.split_once('.') {
-                Some((maker, _)) => maker == name,
+                Some((vendor, _)) => vendor == name,
                 None => spawns && mentions(&contents, cell),
             };
             found.extend(self.cells.iter().filter(|(cell, _)| is_made(cell)).map(|(_, id)| *id));

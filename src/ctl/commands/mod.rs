@@ -10,6 +10,6 @@ pub mod manifest;
 pub mod rauc_backend;
 pub mod seal;
 pub mod status;
-pub mod trial;
+pub mod r#try;
 pub mod tryboot;
 pub mod verify;

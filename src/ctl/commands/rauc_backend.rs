@@ -10,12 +10,11 @@ use std::process::ExitCode;
 
 use rustix::fs::{FlockOperation, flock};
 
-use crate::ctl::commands::status::{self, Status};
-use crate::ctl::commands::tryboot;
 use crate::ctl::host::output;
 use crate::ctl::host::replace;
 use crate::ctl::read::autoboot::{Autoboot, WRITE_AFRESH};
 use crate::ctl::read::input;
+use crate::ctl::read::status::{self, Status};
 use crate::error::{Context, Result};
 
 /// The argument of reboot(2) that sets the firmware's flag.
@@ -124,7 +123,7 @@ impl<'a> Slots<'a> {
             return Err(error!(Invalid, "the init calls the running slot {known}, not {name}")
                 .advice(Self::GIVE_NAMES));
         }
-        let (partition, other) = tryboot::boot_partitions(status)?;
+        let (partition, other) = status.boot_partitions()?;
         Ok(Self { booted: Slot { name, partition }, other: Slot { name: other_name, partition: other } })
     }
 

@@ -27,14 +27,14 @@ pub fn check(manifest: &Manifest) -> Result<()> {
 }
 
 pub fn check_words(manifest: &Manifest) -> Result<()> {
-    expect_words(&open(manifest)?, &manifest.version, &hex::encode(&manifest.root_hash))
+    check_cmdline(&open(manifest)?, &manifest.version, &hex::encode(&manifest.root_hash))
         .map_err(|error| error.about(&manifest.kernel.path.display()))
 }
 
-pub fn expect_words(image: &Reader, version: &str, root_hash: &str) -> Result<()> {
+pub fn check_cmdline(image: &Reader, version: &str, root_hash: &str) -> Result<()> {
     command_lines(image)?.iter().try_for_each(|line| {
-        expect(line, "ghaf.storehash", root_hash)?;
-        expect(line, "ghaf.revision", version)
+        check_word(line, "ghaf.storehash", root_hash)?;
+        check_word(line, "ghaf.revision", version)
     })
 }
 
@@ -68,7 +68,7 @@ pub fn unlisted(manifest: &Manifest) -> Error {
 }
 
 /// Tools differ on whether the first or the last of a repeated key counts, so all must agree.
-fn expect(line: &str, key: &str, wanted: &str) -> Result<()> {
+fn check_word(line: &str, key: &str, wanted: &str) -> Result<()> {
     let values: Vec<_> =
         line.split_whitespace().filter_map(|word| word.strip_prefix(key)?.strip_prefix('=')).collect();
     let error = match values.iter().find(|value| **value != wanted) {

@@ -14,5 +14,8 @@ pub mod menu;
 pub mod modules;
 pub mod root_image;
 pub mod rootfs;
+pub mod seal;
+pub mod status;
+pub mod stream;
 pub mod uki;
 pub mod xts;

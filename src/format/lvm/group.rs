@@ -79,7 +79,7 @@ impl Group {
             if !is_shown || volume.sections.iter().any(is_snapshot) {
                 continue;
             }
-            let blame =
+            let name_volume =
                 |error: Error| error.about(&format_args!("{name}/{}", volume.name)).or_advice(RESTORE);
             volumes.push(LogicalVolume {
                 name: checked_name(volume.name)?.into(),
@@ -91,7 +91,7 @@ impl Group {
                     without_dashes(&uuid),
                     without_dashes(&checked_uuid(volume.text("id")?)?)
                 ),
-                extents: layout.extents(volume).map_err(blame),
+                extents: layout.extents(volume).map_err(name_volume),
             });
         }
         let members = layout.members.into_iter().map(|member| member.uuid).collect();

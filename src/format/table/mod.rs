@@ -91,11 +91,11 @@ impl Table {
             Scheme::Kernel => Err(error!(Unsupported, "its partitions are not those of a GPT or an MBR")
                 .advice("enlarge the partition where it is defined, or set grow = no")),
         }?;
-        self.expect_room(partition, &growth).map(|()| growth)
+        self.check_room(partition, &growth).map(|()| growth)
     }
 
     /// A table may say anything, and growth must cost no partition a byte.
-    fn expect_room(&self, growing: &Partition, growth: &Growth) -> Result<()> {
+    fn check_room(&self, growing: &Partition, growth: &Growth) -> Result<()> {
         for other in self.partitions.iter().filter(|_| !growth.patches.is_empty()) {
             let is_in =
                 |start: u64, size: u64| start < other.start + other.size && other.start < start + size;

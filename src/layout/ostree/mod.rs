@@ -9,7 +9,7 @@ mod tests;
 use deployment::{Deployment, Link};
 use options::{Options, Wish};
 
-use super::own_mounts::OwnMounts;
+use super::state::own_mounts::OwnMounts;
 use super::{Root, Rules, Search, plain};
 use crate::error::Result;
 use crate::files::{Files, Node};
@@ -137,11 +137,11 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
     if !mounts_var_itself(settings, &DeploymentFiles { sysroot, top, etc: &etc }) {
         step("mount /var", "a stateroot's deployments share it", vec![bind(var, "/var")]);
     }
-    let mut briefing = Vec::from_iter((!is_composed).then_some(hidden));
-    briefing.push(Action::OstreeState { deployment: top.clone(), facts: facts(&options, is_composed) });
+    let mut runtime_files = Vec::from_iter((!is_composed).then_some(hidden));
+    runtime_files.push(Action::OstreeState { deployment: top.clone(), facts: facts(&options, is_composed) });
     // libostree read this stamp until 2023.6.
-    briefing.extend(read_only.then(|| Action::write("/run/ostree-sysroot-ro.stamp", "")));
-    step("brief libostree", "it must know how it was booted", briefing);
+    runtime_files.extend(read_only.then(|| Action::write("/run/ostree-sysroot-ro.stamp", "")));
+    step("brief libostree", "it must know how it was booted", runtime_files);
     Ok(plan)
 }
 
@@ -154,10 +154,10 @@ fn composefs(
 ) -> Result<Option<Composefs>> {
     let image = deployment.top.join(IMAGE);
     match (options.composefs, sysroot.node(&image.path)?) {
-        (Wish::No, _) => return options.expect_no_root_layer().map(|()| None),
+        (Wish::No, _) => return options.check_no_root_layer().map(|()| None),
         (Wish::Maybe, None) => {
             log::info!("it has no composefs image");
-            return options.expect_no_root_layer().map(|()| None);
+            return options.check_no_root_layer().map(|()| None);
         }
         (_, Some(Node::File { .. })) => {}
         _ => {

@@ -75,7 +75,7 @@ impl Options {
     }
 
     /// For a boot that will have no composefs.
-    pub fn expect_no_root_layer(&self) -> Result<()> {
+    pub fn check_no_root_layer(&self) -> Result<()> {
         if self.has_root_layer() {
             return Err(error!(Invalid, "a transient root needs composefs")
                 .advice("set composefs.enabled = yes in prepare-root.conf, and deploy again"));
@@ -143,7 +143,7 @@ fn each_key(files: &dyn Files, path: &str, set: &mut dyn FnMut(&str, &str) -> Re
         }
         let (key, value) = line.assignment()?;
         let key = format!("{section}.{key}");
-        set(&key, value).map_err(|error| line.blame(error.about(&key)))?;
+        set(&key, value).map_err(|error| line.locate(error.about(&key)))?;
     }
     Ok(true)
 }

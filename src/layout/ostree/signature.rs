@@ -25,7 +25,7 @@ pub fn keys(initramfs: &dyn Files, path: &str) -> Result<Vec<PublicKey>> {
     for line in text::lines(path, &file)? {
         let key = base64::decode(&line.text).and_then(|bytes| PublicKey::from_slice(&bytes).ok());
         let key = key.filter(|key| key.validate().is_ok());
-        keys.push(key.ok_or_else(|| line.blame(error!(Invalid, "this is not a public key").advice(FORM)))?);
+        keys.push(key.ok_or_else(|| line.locate(error!(Invalid, "this is not a public key").advice(FORM)))?);
     }
     if keys.is_empty() { Err(error!(Invalid, "{path} holds no key").advice(FORM)) } else { Ok(keys) }
 }

@@ -28,7 +28,7 @@ pub fn modules(image: &mut Image, kernel: Option<&Kernel>, args: &Args) -> Resul
             words => words.iter().any(|word| names(word, tree, host, medium)),
         };
         let ways = board::ways(tree, &drivers, &is_wanted);
-        expect_storage(tree, &ways, &args.media, &drivers)?;
+        check_has_storage(tree, &ways, &args.media, &drivers)?;
         for warning in board::driverless(tree, &ways) {
             output::warn(
                 error!(Missing, "{warning}")
@@ -74,7 +74,7 @@ fn names(word: &str, tree: &Tree, host: Node, medium: Medium) -> bool {
     }
 }
 
-fn expect_storage(tree: &Tree, ways: &[Way], words: &[String], drivers: &board::Drivers) -> Result<()> {
+fn check_has_storage(tree: &Tree, ways: &[Way], words: &[String], drivers: &board::Drivers) -> Result<()> {
     let file = &tree.file;
     let is_met =
         |word: &&String| ways.iter().any(|way| way.media.iter().any(|&it| names(word, tree, way.host, it)));

@@ -30,7 +30,7 @@ pub fn prepare(
         signature::keys(&image.archive, &options.key_path)?;
     }
     if options.composefs == Wish::No {
-        options.expect_no_root_layer()?;
+        options.check_no_root_layer()?;
         return Ok(Vec::from_iter(options.transient_etc.then_some("overlay")));
     }
     let mut modules = vec!["erofs", "overlay"];

@@ -11,10 +11,8 @@ use goblin::elf::header::{ET_DYN, ET_EXEC};
 use crate::ctl::archive::{Archive, Entry, MAX_SIZE, read_bounded, too_large};
 use crate::ctl::read::elf::{self, Architecture};
 use crate::error::{Context, Result};
+use crate::plan::{api_mount_over, api_mount_points};
 use crate::settings::DEFAULTS;
-
-/// The init mounts over these, which hides whatever is packed in them.
-const MOUNT_POINTS: [&str; 4] = ["/dev", "/proc", "/sys", "/run"];
 
 pub struct Image {
     pub archive: Archive,
@@ -38,7 +36,7 @@ impl Image {
                 .advice("pass --init the slotinit binary that was built for the target"));
         };
         let mut archive = Archive::default();
-        for directory in MOUNT_POINTS {
+        for directory in api_mount_points() {
             archive.add(directory, Entry::directory())?;
         }
         archive.add("/dev/console", Entry::console())?;
@@ -60,10 +58,6 @@ impl Image {
             self.archive.add(DEFAULTS, Entry::file(0o644, self.defaults.clone().into()))?;
         }
         Ok(())
-    }
-
-    pub fn mount_point_over(path: &str) -> Option<&'static str> {
-        MOUNT_POINTS.into_iter().find(|top| Path::new(path).starts_with(top))
     }
 
     pub fn source_of(&self, path: &str) -> Option<&Path> {
@@ -90,7 +84,7 @@ impl Image {
             let both = self.source_of(path).into_iter().chain([source]);
             both.fold(error, |error, source| error.seen(format!("from {}", source.display())))
         })?;
-        if let Some(hider) = Self::mount_point_over(&path) {
+        if let Some(hider) = api_mount_over(&path) {
             return Err(error!(Invalid, "{path} would be hidden when the init mounts {hider}")
                 .advice("pack it elsewhere, such as in /etc"));
         }

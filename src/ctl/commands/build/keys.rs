@@ -13,7 +13,7 @@ use crate::files::Files;
 use crate::plan::tools::{appears_at_boot, find_program};
 use crate::settings::{CRYPTTAB, Luks, Settings};
 use crate::volume::encrypted::{CRYPTSETUP, ENROLLER};
-use crate::volume::vault::{ATTACHER, Vault};
+use crate::volume::luks_volumes::{ATTACHER, LuksVolumes};
 
 pub fn add(
     image: &mut Image,
@@ -21,7 +21,7 @@ pub fn add(
     settings: &Settings,
     crypttab: Crypttab,
 ) -> Result<()> {
-    let vault = Vault::new(settings);
+    let vault = LuksVolumes::new(settings);
     // The init refuses the others if a boot needs them. Most are the real system's own, such as swap.
     let supported = settings.luks.iter().filter(|luks| luks.unsupported.is_none());
     let (for_data, others): (Vec<_>, Vec<_>) = supported.partition(|luks| vault.holds_only_data(luks));

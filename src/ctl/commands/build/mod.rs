@@ -14,6 +14,7 @@ mod rootfs;
 mod scripts;
 mod shell;
 mod tokens;
+mod used_modules;
 
 use std::collections::BTreeSet;
 use std::env;
@@ -22,7 +23,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use crate::ctl::archive::compression::Compression;
-use crate::ctl::commands::explain::usage;
 use crate::ctl::host::{output, replace, scratch};
 use crate::ctl::read::modules::Kernel;
 use crate::ctl::read::rootfs::Rootfs;
@@ -193,12 +193,17 @@ fn assemble(args: &Args) -> Result<Image> {
     Ok(image)
 }
 
-/// Rehearses their boots with the image as it is so far.
+/// Makes a dry run of their boots with the image as it is so far.
 fn used_by_disks(image: &Image, args: &Args) -> Result<BTreeSet<String>> {
     let bytes = image.archive.to_bytes(Compression::None, 0)?;
     let file = scratch::copy(&mut &bytes[..], &|cause| error!(System, "{cause}"))?;
     let (disks, cmdlines, key_file) = (&args.disks, &args.cmdlines, args.key_file.as_deref());
-    usage::modules(&usage::Question { disks, cmdlines, initramfs: &scratch::path_of(&file), key_file })
+    used_modules::modules(&used_modules::Question {
+        disks,
+        cmdlines,
+        initramfs: &scratch::path_of(&file),
+        key_file,
+    })
 }
 
 fn init_beside_us() -> Result<PathBuf> {

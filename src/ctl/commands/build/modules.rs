@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use super::image::Image;
+use super::used_modules::UNSEEN;
 use super::{absent_drivers, module_sets, tokens};
 use crate::boot::process::shell::SHELL;
 use crate::ctl::archive::{Entry, read_bounded};
-use crate::ctl::commands::explain::drivers::ANY_CIPHER;
-use crate::ctl::commands::explain::usage::UNSEEN;
+use crate::ctl::dry_run::machine::drivers::ANY_CIPHER;
 use crate::ctl::host::output;
 use crate::ctl::read::elf;
 use crate::ctl::read::modules::{Kernel, expand};

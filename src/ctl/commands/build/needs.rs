@@ -7,9 +7,10 @@ use crate::ctl::host::output;
 use crate::ctl::read::elf::InitBuild;
 use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
-use crate::layout::{factory, upkeep};
+use crate::layout::state::factory;
+use crate::plan::tools::program_names;
 use crate::settings::{CONFIG, CRYPTTAB, Layout, OnFailure, SLOT_MAP, Settings};
-use crate::volume::vault::Vault;
+use crate::volume::luks_volumes::LuksVolumes;
 
 /// What the packed crypttab was written for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,8 +25,8 @@ pub fn meet(image: &mut Image, rootfs: Option<&Rootfs>, crypttab: Crypttab) -> R
     let settings = load(image, crypttab).map_err(|error| name_sources(image, &error))?;
     keys::add(image, rootfs, &settings, crypttab)?;
     if let Some(rootfs) = rootfs {
-        rootfs::add_checker(image, rootfs, &settings)?;
-        warn_of_absent_maker(image, rootfs, &settings);
+        rootfs::add_fsck(image, rootfs, &settings)?;
+        warn_of_absent_mkfs(image, rootfs, &settings);
     }
     settings.unheeded.iter().for_each(output::warn);
     doubts(image, &settings).iter().for_each(output::warn);
@@ -42,7 +43,8 @@ fn load(image: &Image, crypttab: Crypttab) -> Result<Settings> {
     if let Some((_, error)) = settings.unread_luks.first().filter(|_| is_all_ours) {
         return Err(error.clone());
     }
-    let ours = settings.luks.iter().filter(|luks| is_all_ours || Vault::new(&settings).is_for_the_boot(luks));
+    let ours =
+        settings.luks.iter().filter(|luks| is_all_ours || LuksVolumes::new(&settings).is_for_the_boot(luks));
     let warnings =
         Vec::from_iter(settings.warnings.iter().chain(ours.flat_map(|luks| &luks.unknown_options)).cloned());
     let Some((first, rest)) = warnings.split_first() else { return Ok(settings) };
@@ -61,8 +63,8 @@ fn name_sources(image: &Image, error: &Error) -> Error {
     error.details().map(rename).fold(cause, Error::seen)
 }
 
-fn warn_of_absent_maker(image: &Image, root: &Rootfs, settings: &Settings) {
-    let [own, other] = upkeep::program_names("mkfs", settings.data.fstype.as_deref().unwrap_or("ext4"));
+fn warn_of_absent_mkfs(image: &Image, root: &Rootfs, settings: &Settings) {
+    let [own, other] = program_names("mkfs", settings.data.fstype.as_deref().unwrap_or("ext4"));
     if settings.data.format && rootfs::is_nowhere(image, root, &[&own, &other]) {
         output::warn(
             error!(Missing, "the config has format = yes, but the root has no {own}")

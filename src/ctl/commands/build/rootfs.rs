@@ -12,8 +12,8 @@ use crate::error::{Context, Result};
 use crate::files::Files;
 use crate::format::{fstab, modprobe};
 use crate::layout::ostree::options;
-use crate::layout::upkeep::program_names;
 use crate::plan::tools::find_program;
+use crate::plan::tools::program_names;
 use crate::settings::{CRYPTTAB, Layout, MODPROBE_RULES, SLOT_MAP, Settings};
 
 /// What the init reads from the initramfs, where a root keeps it too.
@@ -38,7 +38,7 @@ pub fn add(image: &mut Image, root: &Rootfs) -> Result<()> {
 }
 
 /// A root that is mounted writable is checked before its own programs can run.
-pub fn add_checker(image: &mut Image, root: &Rootfs, settings: &Settings) -> Result<()> {
+pub fn add_fsck(image: &mut Image, root: &Rootfs, settings: &Settings) -> Result<()> {
     let files: &dyn Files = root;
     let fstab = files.read("/etc/fstab").ok().flatten().unwrap_or_default();
     let own =

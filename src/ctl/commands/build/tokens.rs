@@ -9,7 +9,7 @@ use crate::files::Files;
 use crate::plan::tools::find_program;
 use crate::sequence::measured_boot::MEASURER;
 use crate::settings::{Luks, Settings, Token};
-use crate::volume::vault::ATTACHER;
+use crate::volume::luks_volumes::ATTACHER;
 
 /// Some versions of systemd link these, and others open them. glibc opens the last to end a thread.
 const COMMON_LIBRARIES: [&str; 4] =

@@ -1,12 +1,12 @@
-//! A rehearsal for scripts. What `status.json` has too, it has under the same keys.
+//! A dry run for scripts. What `status.json` has too, it has under the same keys.
 
 use serde_json::{Map, Value, json};
 
-use super::machine::Taken;
-use super::mounts::Mounted;
-use super::rehearsal::{End, Rehearsal};
 use super::stack::{self, Layer};
-use super::survey::Surveyed;
+use crate::ctl::dry_run::machine::Taken;
+use crate::ctl::dry_run::machine::mounts::Mounted;
+use crate::ctl::dry_run::survey::Surveyed;
+use crate::ctl::dry_run::{DryRun, End};
 use crate::ctl::host::output::error_json;
 use crate::ctl::read::boots::Entry;
 
@@ -15,7 +15,7 @@ const VERSION: u32 = 1;
 
 pub fn of_all(boots: &[Surveyed]) -> Value {
     let entry = |boot: &Surveyed| {
-        let mut object = of(&boot.rehearsal);
+        let mut object = of(&boot.dry_run);
         let Entry { source, is_default, cmdline, .. } = &boot.entry;
         let own = json!({"source": source, "default": is_default, "spare": boot.is_spare(), "cmdline": cmdline.to_string_lossy()});
         if let (Some(object), Value::Object(own)) = (object.as_object_mut(), own) {
@@ -27,9 +27,9 @@ pub fn of_all(boots: &[Surveyed]) -> Value {
     json!({"version": VERSION, "boots": !boots.iter().any(Surveyed::fails), "entries": entries})
 }
 
-pub fn of(rehearsal: &Rehearsal) -> Value {
-    let Rehearsal { end, report, steps, mounts, unchecked, warnings, .. } = rehearsal;
-    let error = rehearsal.error();
+pub fn of(dry_run: &DryRun) -> Value {
+    let DryRun { end, report, steps, mounts, unchecked, warnings, .. } = dry_run;
+    let error = dry_run.error();
     let devices = report.devices.iter().map(|(key, path)| (key.to_string(), json!(path)));
     json!({
         "version": VERSION,
@@ -42,7 +42,7 @@ pub fn of(rehearsal: &Rehearsal) -> Value {
         "degraded": report.degraded,
         "devices": Map::from_iter(devices),
         "steps": Value::from_iter(steps.iter().map(step)),
-        "disks": Value::from_iter(stack::of(rehearsal).iter().map(layer)),
+        "disks": Value::from_iter(stack::of(dry_run).iter().map(layer)),
         "mounts": Value::from_iter(mounts.of_root().into_iter().map(mount)),
         "init": if let End::Boots(program) = end { Some(program) } else { None },
         "unchecked": unchecked,

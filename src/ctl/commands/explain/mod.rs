@@ -1,27 +1,8 @@
-//! `slotctl explain`: the init's own [`Sequence`](crate::sequence::Sequence), run on a machine
-//! made of image files. Nothing here decides what a boot does.
+//! `slotctl explain`: a [dry run](crate::ctl::dry_run) of each boot, as text or JSON.
 
-mod blkdevparts;
-mod blocks;
-mod board;
-mod composefs;
-mod contents;
-pub mod disks;
-pub mod drivers;
-mod handover;
-mod initramfs;
 mod json;
-mod kernel;
-mod keys;
-mod machine;
-mod mounts;
-mod rehearsal;
 mod stack;
-pub mod survey;
 mod text;
-pub mod usage;
-mod volumes;
-mod warnings;
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -30,11 +11,11 @@ use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use crate::ctl::dry_run::survey::{self, Surveyed};
+use crate::ctl::dry_run::{self, Given, Options};
 use crate::ctl::host::output;
-use crate::ctl::read::boots::{Blob, Entry};
+use crate::ctl::read::boots::Entry;
 use crate::error::{Error, Result};
-use disks::Given;
-use survey::Surveyed;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,7 +29,7 @@ Exit status:
   1  one would not, --strict refuses one, or an input cannot be read";
 
 /// Show what each boot of these disks would do, or the error that it would give
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// An image (raw, compressed, Android sparse or qcow2) or a block device, which is only read. NAME=FILE gives the kernel's name for it
@@ -122,13 +103,19 @@ pub struct Args {
 }
 
 impl Args {
-    /// What the options name takes the place of an entry's own.
-    fn amend(&self, entry: Entry) -> Entry {
-        let trees = Vec::from_iter(self.trees.iter().cloned().map(Blob::Host));
-        Entry {
-            initramfs: self.initramfs.clone().map_or(entry.initramfs, |path| vec![Blob::Host(path)]),
-            trees: if trees.is_empty() { entry.trees } else { trees },
-            ..entry
+    fn options(&self) -> Options {
+        Options {
+            initramfs: self.initramfs.clone(),
+            config: self.config.clone(),
+            rootfs: self.rootfs.clone(),
+            trees: self.trees.clone(),
+            modules_dir: self.modules_dir.clone(),
+            kernel: self.kernel.clone(),
+            key_file: self.key_file.clone(),
+            boot_mode: self.boot_mode,
+            boot_partition: self.boot_partition,
+            loader_partuuid: self.loader_partuuid.clone(),
+            verify: self.verify,
         }
     }
 }
@@ -140,18 +127,19 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     let given =
         args.disks.iter().map(|disk| Given::open(disk, args.sector_size)).collect::<Result<Vec<_>>>()?;
+    let options = args.options();
     let boots = match args.cmdline.clone() {
         Some(cmdline) => {
-            let entry = args.amend(Entry { cmdline, is_default: true, ..Entry::default() });
-            let rehearsal = rehearsal::run(&args, &entry, &given)?;
+            let entry = options.amend(Entry { cmdline, is_default: true, ..Entry::default() });
+            let dry_run = dry_run::run(&options, &entry, &given)?;
             match args.json {
-                true => output::print_json(&json::of(&rehearsal))?,
-                false => text::print(&rehearsal, args.verbose)?,
+                true => output::print_json(&json::of(&dry_run))?,
+                false => text::print(&dry_run, args.verbose)?,
             }
-            vec![Surveyed { entry, rehearsal }]
+            vec![Surveyed { entry, dry_run }]
         }
         None => {
-            let boots = survey::run(&args, &given)?;
+            let boots = survey::run(&options, &given)?;
             match args.json {
                 true => output::print_json(&json::of_all(&boots))?,
                 false => text::print_all(&boots, args.verbose)?,
@@ -159,16 +147,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
             boots
         }
     };
-    let working = boots.iter().filter(|boot| args.strict && boot.rehearsal.error().is_none());
-    let flaws = BTreeSet::from_iter(working.flat_map(|boot| boot.rehearsal.flaws()));
+    let working = boots.iter().filter(|boot| args.strict && boot.dry_run.error().is_none());
+    let flaws = BTreeSet::from_iter(working.flat_map(|boot| boot.dry_run.flaws()));
     if !flaws.is_empty() {
         return Err(flaws.into_iter().fold(error!(Invalid, "--strict refuses this image"), Error::seen));
     }
     Ok(if boots.iter().any(Surveyed::fails) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
-}
-
-/// The slot that `entry` would boot, and the name that it expects of its disk, as far as they show.
-pub fn foresee(entry: &Entry, image: &Given) -> (Option<String>, Option<String>) {
-    let report = rehearsal::run(&Args::default(), entry, std::slice::from_ref(image)).map(|it| it.report);
-    report.map(|report| (report.slot.clone(), report.device("disk").cloned())).unwrap_or_default()
 }

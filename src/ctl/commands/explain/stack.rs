@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::rehearsal::Rehearsal;
+use crate::ctl::dry_run::DryRun;
 use crate::sequence::report::Report;
 use crate::volume::{Disk, Origin, Volume};
 
@@ -21,7 +21,7 @@ pub struct Layer {
     pub children: Vec<Layer>,
 }
 
-pub fn of(Rehearsal { disks, report, .. }: &Rehearsal) -> Vec<Layer> {
+pub fn of(DryRun { disks, report, .. }: &DryRun) -> Vec<Layer> {
     disks.0.iter().filter_map(|disk| Some(layer(disk.volumes.first()?, disk, report))).collect()
 }
 

@@ -1,12 +1,12 @@
-//! A rehearsal for people: the disks, the steps, the mounts and the verdict.
+//! A dry run for people: the disks, the steps, the mounts and the verdict.
 
 use clap::builder::styling::{AnsiColor, Style};
 
-use super::machine::Taken;
-use super::mounts::Mounted;
-use super::rehearsal::{End, Rehearsal};
 use super::stack::{self, Layer};
-use super::survey::Surveyed;
+use crate::ctl::dry_run::machine::Taken;
+use crate::ctl::dry_run::machine::mounts::Mounted;
+use crate::ctl::dry_run::survey::Surveyed;
+use crate::ctl::dry_run::{DryRun, End};
 use crate::ctl::host::output::{self, BOLD, RED, Row, YELLOW, paint, size, table};
 use crate::error::Plain;
 use crate::error::{Error, Result};
@@ -30,15 +30,15 @@ const ROUTINE: [&str; 6] = [
 /// A line for each boot, and then each in full.
 pub fn print_all(boots: &[Surveyed], is_verbose: bool) -> Result<()> {
     let line = |boot: &Surveyed| {
-        let Surveyed { entry, rehearsal } = boot;
-        let (style, mark, verdict) = match &rehearsal.end {
+        let Surveyed { entry, dry_run } = boot;
+        let (style, mark, verdict) = match &dry_run.end {
             _ if boot.is_spare() => (NORMAL, '-', "is an empty slot".into()),
             End::Fails(error) | End::Waits(error) => (RED, '✗', format!("fails: {}", error.cause())),
             End::Unknown => (YELLOW, '?', "has no fault so far".into()),
-            End::Boots(_) if rehearsal.report.degraded.is_empty() => {
-                (GREEN, '✓', format!("boots {}", subject(&rehearsal.report)))
+            End::Boots(_) if dry_run.report.degraded.is_empty() => {
+                (GREEN, '✓', format!("boots {}", subject(&dry_run.report)))
             }
-            End::Boots(_) => (YELLOW, '!', format!("boots {}", subject(&rehearsal.report))),
+            End::Boots(_) => (YELLOW, '!', format!("boots {}", subject(&dry_run.report))),
         };
         Row(
             style,
@@ -54,32 +54,32 @@ pub fn print_all(boots: &[Surveyed], is_verbose: bool) -> Result<()> {
         paint(BOLD, "Boots"),
         table(&Vec::from_iter(boots.iter().map(line)))
     ))?;
-    for Surveyed { entry, rehearsal } in boots.iter().filter(|boot| !boot.is_spare()) {
+    for Surveyed { entry, dry_run } in boots.iter().filter(|boot| !boot.is_spare()) {
         let (title, cmdline) =
             (paint(BOLD, format_args!("== {}", Plain(&entry.source))), entry.cmdline.to_string_lossy());
         output::print(format_args!("\n{title}\n   {}\n\n", Plain(&cmdline)))?;
-        print(rehearsal, is_verbose)?;
+        print(dry_run, is_verbose)?;
     }
     Ok(())
 }
 
-pub fn print(rehearsal: &Rehearsal, is_verbose: bool) -> Result<()> {
-    let verdict = match &rehearsal.end {
-        End::Fails(error) => return print_failure(rehearsal, "boot failed", error),
-        End::Waits(error) => return print_failure(rehearsal, "waiting without limit", error),
+pub fn print(dry_run: &DryRun, is_verbose: bool) -> Result<()> {
+    let verdict = match &dry_run.end {
+        End::Fails(error) => return print_failure(dry_run, "boot failed", error),
+        End::Waits(error) => return print_failure(dry_run, "waiting without limit", error),
         End::Unknown => paint(YELLOW, "No fault so far, but the rest of the boot is unchecked."),
-        End::Boots(init) => success(rehearsal, init),
+        End::Boots(init) => success(dry_run, init),
     };
     let mut disks = Vec::new();
-    stack::of(rehearsal).iter().for_each(|disk| draw_layer(disk, "", "", &rehearsal.report, &mut disks));
+    stack::of(dry_run).iter().for_each(|disk| draw_layer(disk, "", "", &dry_run.report, &mut disks));
     let mut mounts = Vec::new();
-    draw_mounts(&rehearsal.mounts.of_root(), None, &mut mounts);
+    draw_mounts(&dry_run.mounts.of_root(), None, &mut mounts);
     let sections = [
         ("Disks", disks),
-        ("Steps", steps(&rehearsal.steps, is_verbose)),
+        ("Steps", steps(&dry_run.steps, is_verbose)),
         ("Mounts", mounts),
-        ("Warnings", lines(YELLOW, &rehearsal.warnings)),
-        ("Unchecked", lines(NORMAL, &rehearsal.unchecked)),
+        ("Warnings", lines(YELLOW, &dry_run.warnings)),
+        ("Unchecked", lines(NORMAL, &dry_run.unchecked)),
     ];
     for (title, rows) in sections.iter().filter(|(_, rows)| !rows.is_empty()) {
         output::print(format_args!("{}\n{}\n", paint(BOLD, title), table(rows)))?;
@@ -88,12 +88,12 @@ pub fn print(rehearsal: &Rehearsal, is_verbose: bool) -> Result<()> {
 }
 
 /// Stdout gets the boot's own words, and nothing else.
-fn print_failure(rehearsal: &Rehearsal, what: &str, error: &Error) -> Result<()> {
-    rehearsal.warnings.iter().for_each(output::warn);
+fn print_failure(dry_run: &DryRun, what: &str, error: &Error) -> Result<()> {
+    dry_run.warnings.iter().for_each(output::warn);
     output::print(format_args!("{} {error}\n", paint(RED, format_args!("slotinit: {what}:"))))
 }
 
-fn success(Rehearsal { report, unchecked, .. }: &Rehearsal, init: &str) -> String {
+fn success(DryRun { report, unchecked, .. }: &DryRun, init: &str) -> String {
     let proviso = if unchecked.is_empty() { "" } else { ", if what is unchecked is in order" };
     let verdict = format!("Boots {} into {init}{proviso}.", subject(report));
     paint(if report.degraded.is_empty() { GREEN } else { YELLOW }, Plain(&verdict))

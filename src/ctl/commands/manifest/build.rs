@@ -42,7 +42,7 @@ fn pair(text: &str) -> Result<(String, String), &'static str> {
 /// Gives the manifest's path. That is written last, so an update that has one is whole.
 pub fn run(args: &Args) -> Result<PathBuf> {
     version::check(&args.version)?;
-    let root = Root::open(&args.root)?;
+    let root = HashedImage::open(&args.root)?;
     let (root_hash, tree_size, tree) = root.hash()?;
     let kernel = uki::make(&args.uki, &args.version, &root_hash)?;
 
@@ -66,7 +66,7 @@ pub fn run(args: &Args) -> Result<PathBuf> {
     Ok(path)
 }
 
-struct Root {
+struct HashedImage {
     name: String,
     file: File,
     /// Of its file system, in whole blocks.
@@ -74,7 +74,7 @@ struct Root {
     tree: crate::format::verity::Tree,
 }
 
-impl Root {
+impl HashedImage {
     fn open(path: &Path) -> Result<Self> {
         let name = path.display().to_string();
         let file = File::open(path).context(format_args!("cannot open {name}"))?;

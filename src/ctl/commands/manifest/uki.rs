@@ -7,7 +7,7 @@ use std::process::Command;
 
 use crate::ctl::host::output;
 use crate::ctl::host::tool::Tool;
-use crate::ctl::payload::uki::{SORT_KEY, expect_words};
+use crate::ctl::payload::uki::{SORT_KEY, check_cmdline};
 use crate::ctl::read::{input, uki};
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;
@@ -55,7 +55,7 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
         let image = Reader::of_bytes(bytes.clone());
         let is_as_wanted = args.cmdline.is_none() && args.os_release.is_none() && args.ukify.is_empty();
         // So it keeps its signatures.
-        if is_as_wanted && expect_words(&image, version, root_hash).is_ok() {
+        if is_as_wanted && check_cmdline(&image, version, root_hash).is_ok() {
             return Ok(bytes);
         }
         words = ukify.take_apart(&image).map_err(|error| error.about(&path.display()))?;
@@ -79,7 +79,7 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
     ukify.command.arg(format!("--cmdline={words}")).args(&args.ukify).arg("--output").arg(&made);
     UKIFY.run(&mut ukify.command, "make the UKI")?;
     let bytes = read(&made)?;
-    expect_words(&Reader::of_bytes(bytes.clone()), version, root_hash).map_err(|error| {
+    check_cmdline(&Reader::of_bytes(bytes.clone()), version, root_hash).map_err(|error| {
         error.about(&"the UKI").advice("give the kernel's words with --cmdline, not to ukify")
     })?;
     Ok(bytes)

@@ -1,13 +1,11 @@
 //! `slotctl seal`
 
-mod description;
 mod image;
 mod signer;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-pub use self::description::{Description, describe};
 use self::image::Image;
 use self::signer::Signer;
 use crate::ctl::host::output;

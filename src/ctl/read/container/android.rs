@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::pass_on;
+use crate::ctl::read::stream::pass_on;
 use crate::error::Result;
 use crate::format::bytes::Fields;
 use crate::format::reader::{Reader, Source};

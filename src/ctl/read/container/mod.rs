@@ -4,11 +4,12 @@ pub mod android;
 pub mod qcow2;
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{BufReader, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use super::file_system::FileSystem;
+use super::stream::Stream;
 use crate::ctl::host::{output, scratch};
 use crate::error::{Context, Result};
 use crate::files::Files;
@@ -126,44 +127,4 @@ impl Disk {
         let damaged = |cause| error!(Invalid, "cannot read the image: {cause}");
         scratch::copy(&mut progress.wrap_read(Stream::new(self.reader.clone())), &damaged)
     }
-}
-
-/// A [`Reader`] for code that reads and seeks.
-pub struct Stream {
-    reader: Reader,
-    position: u64,
-}
-
-impl Stream {
-    pub fn new(reader: Reader) -> Self {
-        Self { reader, position: 0 }
-    }
-}
-
-impl Read for Stream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.reader.size().saturating_sub(self.position).min(buffer.len() as u64);
-        if let Some(part) = buffer.get_mut(..length as usize).filter(|part| !part.is_empty()) {
-            self.reader.fill(self.position, part).map_err(pass_on)?;
-        }
-        self.position += length;
-        Ok(length as usize)
-    }
-}
-
-impl Seek for Stream {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        let position = match to {
-            SeekFrom::Start(offset) => Some(offset),
-            SeekFrom::End(offset) => self.reader.size().checked_add_signed(offset),
-            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
-        };
-        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(self.position)
-    }
-}
-
-/// For a [`Source`](crate::format::reader::Source) that reads another.
-fn pass_on(error: crate::error::Error) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, error.cause().to_owned())
 }

@@ -3,7 +3,8 @@
 use std::io::{self, Read};
 use std::sync::{Mutex, PoisonError};
 
-use super::{CONVERT, pass_on};
+use super::CONVERT;
+use crate::ctl::read::stream::pass_on;
 use crate::error::Result;
 use crate::format::bytes::Fields;
 use crate::format::reader::{Reader, Source};

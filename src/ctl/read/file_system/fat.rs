@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use fatfs::{Dir, FileSystem, FsOptions};
 
 use super::{Format, MAX_NAMES, damaged};
-use crate::ctl::read::container::Stream;
+use crate::ctl::read::stream::Stream;
 use crate::error::Result;
 use crate::files::Node;
 use crate::format::reader::Reader;

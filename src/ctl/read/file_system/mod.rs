@@ -13,7 +13,7 @@ use std::sync::{Arc, Once};
 use std::{fmt, io};
 
 use crate::error::{Context, Error, Kind, Result};
-use crate::files::{Directory, Files, MAX_FILE_SIZE, Node, expect_small};
+use crate::files::{Directory, Files, MAX_FILE_SIZE, Node, check_size};
 use crate::format::reader::{Reader, Source};
 use crate::format::superblock;
 
@@ -116,7 +116,7 @@ impl LargeFiles for Directory {
 }
 
 pub fn small_file(files: &dyn LargeFiles, path: &str) -> Result<Vec<u8>> {
-    expect_small(path, files.start(path, MAX_FILE_SIZE + 1)?)
+    check_size(path, files.start(path, MAX_FILE_SIZE + 1)?)
 }
 
 fn damaged(cause: impl fmt::Display) -> Error {

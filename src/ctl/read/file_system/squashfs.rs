@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use backhand::{BackhandError, FilesystemReader, InnerNode, SquashfsFileReader};
 
 use super::{Format, damaged, unsupported};
-use crate::ctl::read::container::Stream;
+use crate::ctl::read::stream::Stream;
 use crate::error::{Error, Result};
 use crate::files::Node;
 use crate::format::bytes::Fields;

@@ -5,7 +5,7 @@ use crate::testing::tools::{Scratch, run};
 const TREE: &str =
     "mkdir -p tree/usr/bin tree/many; seq 200000 >tree/usr/bin/large; chmod 755 tree/usr/bin/large
     echo text >tree/small; ln -s usr/bin tree/bin; mkfifo tree/pipe; (cd tree/many; seq 400 | xargs touch)";
-const MAKERS: [&str; 10] = [
+const MKFS_COMMANDS: [&str; 10] = [
     "mkfs.erofs --quiet image tree",
     "mkfs.erofs --quiet -zlz4hc -C65536 -Eztailpacking image tree",
     "mkfs.erofs --quiet -zlz4 -Elegacy-compress image tree",
@@ -19,9 +19,9 @@ const MAKERS: [&str; 10] = [
 ];
 const FAT: &str = "mkfs.vfat -C image 4096; mcopy -s -i image tree/usr tree/small tree/many ::";
 
-fn image(maker: &str) -> Vec<u8> {
+fn image(mkfs: &str) -> Vec<u8> {
     let scratch = Scratch::new();
-    run(&scratch, &format!("{TREE}\n{maker}"));
+    run(&scratch, &format!("{TREE}\n{mkfs}"));
     std::fs::read(scratch.path("image")).unwrap()
 }
 
@@ -33,31 +33,31 @@ fn open(bytes: Vec<u8>) -> Result<FileSystem> {
 #[ignore = "needs mkfs.erofs, mke2fs, mksquashfs and mtools"]
 fn reads_what_the_real_tools_write() {
     let large = String::from_iter((1..=200_000).map(|number| format!("{number}\n")));
-    for maker in MAKERS.into_iter().chain([FAT]) {
-        let opened = open(image(maker)).unwrap();
+    for mkfs in MKFS_COMMANDS.into_iter().chain([FAT]) {
+        let opened = open(image(mkfs)).unwrap();
         let files: &dyn Files = &opened;
-        assert_eq!(files.read("/small").unwrap().unwrap(), b"text\n", "{maker}");
-        assert!(opened.start("/usr/bin/large", 1 << 30).unwrap() == large.as_bytes(), "{maker}");
-        assert_eq!(opened.start("/usr/bin/large", 3).unwrap(), b"1\n2", "{maker}");
-        assert_eq!(files.list("/many").unwrap().len(), 400, "{maker}");
-        assert_eq!([files.node("/none/x"), files.node("/small/x")], [Ok(None), Ok(None)], "{maker}");
-        if maker != FAT {
-            assert!(files.is_program("/bin/large") && !files.is_program("/small"), "{maker}");
-            assert_eq!(files.node("/pipe"), Ok(Some(Node::Special)), "{maker}");
+        assert_eq!(files.read("/small").unwrap().unwrap(), b"text\n", "{mkfs}");
+        assert!(opened.start("/usr/bin/large", 1 << 30).unwrap() == large.as_bytes(), "{mkfs}");
+        assert_eq!(opened.start("/usr/bin/large", 3).unwrap(), b"1\n2", "{mkfs}");
+        assert_eq!(files.list("/many").unwrap().len(), 400, "{mkfs}");
+        assert_eq!([files.node("/none/x"), files.node("/small/x")], [Ok(None), Ok(None)], "{mkfs}");
+        if mkfs != FAT {
+            assert!(files.is_program("/bin/large") && !files.is_program("/small"), "{mkfs}");
+            assert_eq!(files.node("/pipe"), Ok(Some(Node::Special)), "{mkfs}");
         }
-        assert_eq!(opened.fault(), None, "{maker}");
+        assert_eq!(opened.fault(), None, "{mkfs}");
     }
 }
 
 #[test]
 #[ignore = "needs mke2fs, mksquashfs and mkfs.minix"]
 fn what_no_crate_reads_is_not_called_damaged() {
-    for maker in [
+    for mkfs in [
         "mke2fs -q -t ext4 -O inline_data -d tree image 4M",
         "mksquashfs tree image -quiet -comp lzo",
         "truncate -s 1M image; mkfs.minix image",
     ] {
-        assert_eq!(open(image(maker)).err().unwrap().kind(), Kind::Unsupported, "{maker}");
+        assert_eq!(open(image(mkfs)).err().unwrap().kind(), Kind::Unsupported, "{mkfs}");
     }
 }
 
@@ -65,9 +65,9 @@ fn what_no_crate_reads_is_not_called_damaged() {
 #[ignore = "needs mkfs.erofs, mke2fs, mksquashfs and mtools"]
 fn damage_is_an_error_and_never_a_panic_or_a_loop() {
     let uncompressed = "mksquashfs tree image -quiet -noI -noD -noF";
-    for maker in [MAKERS[1], MAKERS[5], uncompressed, FAT] {
+    for mkfs in [MKFS_COMMANDS[1], MKFS_COMMANDS[5], uncompressed, FAT] {
         let (whole, faults) =
-            (image(&format!("seq 9000 >tree/usr/bin/large; rm tree/many/?*?; {maker}")), Cell::new(0));
+            (image(&format!("seq 9000 >tree/usr/bin/large; rm tree/many/?*?; {mkfs}")), Cell::new(0));
         let used = Vec::from_iter(
             (0..whole.len()).step_by(32).filter(|&at| whole[at..][..32].iter().any(|&it| it > b'9')),
         );
@@ -89,6 +89,6 @@ fn damage_is_an_error_and_never_a_panic_or_a_loop() {
             });
             faults.set(faults.get() + usize::from(fault.is_err()));
         });
-        assert!(faults.get() > 0, "{maker}");
+        assert!(faults.get() > 0, "{mkfs}");
     }
 }

@@ -91,7 +91,7 @@ impl Script<'_> {
     }
 
     fn add_sourced(&mut self, file: &str) -> Result<()> {
-        if self.image.has(file) || Image::mount_point_over(file).is_some() {
+        if self.image.has(file) || crate::plan::api_mount_over(file).is_some() {
             return Ok(());
         }
         let root = self.root.filter(|root| programs::is_file(*root, file)).ok_or_else(|| self.absent())?;
@@ -104,7 +104,7 @@ impl Script<'_> {
         let directories = own_directories.iter().map(String::as_str).chain(PROGRAM_DIRECTORIES);
         let paths = match word.split_once('/') {
             None => Vec::from_iter(directories.map(|directory| format!("{directory}/{word}"))),
-            Some(("", _)) if Image::mount_point_over(word).is_none() => vec![word.into()],
+            Some(("", _)) if crate::plan::api_mount_over(word).is_none() => vec![word.into()],
             // It depends on where the script is by then, or on what the boot has mounted.
             Some(_) => return Ok(()),
         };

@@ -1,0 +1,37 @@
+//! Making a file system on the data partition.
+
+use super::growth::grow_volume;
+use crate::error::Result;
+use crate::format::blank;
+use crate::plan::tools::program_names;
+use crate::plan::{Action, Plan, Step, Tools};
+use crate::settings::Settings;
+use crate::volume::Volume;
+
+/// For a volume that is unused. It grows first, so that the file system is laid out for its real size.
+pub fn plan(settings: &Settings, volume: &Volume, fstype: &str, label: &str, tools: &Tools) -> Result<Plan> {
+    let (name, device) = (volume.name(), || volume.path.clone());
+    let [own, other] = program_names("mkfs", fstype);
+    let program =
+        tools.need(&[&own, &other]).map_err(|error| error.about(&format_args!("{name} is blank")))?;
+    let mut growing = grow_volume(settings, volume).0;
+    if let Some(step) = &mut growing {
+        step.actions.insert(0, Action::Patch { device: device(), patches: vec![blank::claim()] });
+    }
+    let format = Action::Format { program, device: device(), fstype: fstype.into(), label: label.into() };
+    let formatting = Step::new(format!("format {name}"), "it is blank, and format = yes", vec![format]);
+    Ok(growing.into_iter().chain([formatting]).collect())
+}
+
+/// Left in place, the mark would let a later boot format real data that had lost its superblock.
+pub fn finish_interrupted(settings: &Settings, volume: &Volume) -> Option<Step> {
+    (settings.data.format && blank::is_marked(&volume.reader)).then(|| {
+        let unmark =
+            Action::Patch { device: volume.path.clone(), patches: vec![blank::unmark(&volume.reader)] };
+        Step::new(
+            format!("finish formatting {}", volume.name()),
+            "a power cut left the mark behind",
+            vec![unmark],
+        )
+    })
+}

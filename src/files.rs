@@ -114,12 +114,9 @@ impl dyn Files + '_ {
         if node != Some(Node::Directory) {
             return Ok(Vec::new());
         }
-        let mut sorted = Vec::new();
-        for name in self.names(&resolved)? {
-            // The standard sort would add 4 KiB to the init for a handful of names.
-            sorted.insert(sorted.partition_point(|earlier| *earlier < name), name);
-        }
-        Ok(sorted)
+        let mut names = self.names(&resolved)?;
+        names.sort();
+        Ok(names)
     }
 }
 

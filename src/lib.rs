@@ -33,4 +33,4 @@ mod volume;
 pub use ctl::main as slotctl;
 // For the init's binary alone.
 #[doc(hidden)]
-pub use {boot::main as init, sys::entry::CList, sys::heap::Heap};
+pub use {boot::main as init, sys::entry::CList};

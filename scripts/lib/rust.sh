@@ -37,17 +37,17 @@ use_std_source() {
     has_std_source || { is_debian && use_debian_rust; }
 }
 
-# cargo_with_std COMMAND ARG...: cargo, with a standard library that has no backtrace code.
+# cargo_with_std COMMAND ARG...: cargo, for a target whose standard library Debian does not package.
+# Debian has no libunwind for musl either, so that library gets no backtrace code.
 cargo_with_std() {
-    RUSTC_BOOTSTRAP=1 cargo "$1" -Zbuild-std=std,panic_abort \
-        -Zbuild-std-features=optimize_for_size,backtrace-trace-only "${@:2}"
+    RUSTC_BOOTSTRAP=1 cargo "$1" -Zbuild-std=std,panic_abort -Zbuild-std-features=backtrace-trace-only "${@:2}"
 }
 
 # Recipe. musl ARCH: the C library. Nothing unwinds, so a linker script stands in for libunwind.
 musl() {
     packages "$1" musl-dev
     ln -s usr/lib/*-linux-musl* lib
-    echo 'PROVIDE(_Unwind_Backtrace = abort); PROVIDE(_Unwind_GetIP = abort);' >lib/libunwind.a
+    printf 'PROVIDE(_Unwind_%s = abort);\n' Backtrace GetIP VRS_Get >lib/libunwind.a
 }
 
 linker_for() {
@@ -67,49 +67,19 @@ rust_target() {
     esac
 }
 
-# add_llvm_options OPTION...: adds those that this compiler's LLVM has to the caller's `flags`.
-add_llvm_options() {
-    local known option
-    known=$(rustc -Cllvm-args=--help-hidden)
-    for option; do
-        [[ $known != *" --${option%=*}"[=\ ]* ]] || flags+=("-Cllvm-args=-$option")
-    done
-}
-
-# build_small ARCH PROGRAM CARGO-ARG...: the smallest static build that this machine can make.
-# With `without_luks` set, it is a little smaller.
-build_small() (
+# build_init ARCH PROGRAM CARGO-ARG...: a static build with musl, or with glibc where there is none to be had.
+build_init() (
     local arch=$1 program=$2 target cargo=cargo libc
     target=$(rust_target "$arch" musl)
-    local flags=(-Ctarget-feature=+crt-static -Crelocation-model=static -Cpasses=loop-vectorize)
-    # Unwind tables would be a seventh of the file, and panic messages need no path of this machine.
-    flags+=(-Cforce-unwind-tables=no "--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
-    if is_debian && use_std_source; then
+    # Nothing unwinds, and panic messages need no path of this machine.
+    local flags=(-Ctarget-feature=+crt-static -Cforce-unwind-tables=no)
+    flags+=("--remap-path-prefix=$HOME=" "--remap-path-prefix=$cache=")
+    if has_std_for "$target"; then
+        : # The target brings its own C library.
+    elif is_debian && use_std_source; then
         libc=$(cached musl "$arch")/lib
         flags+=(-Clink-self-contained=no "-Lnative=$libc" "-Clink-arg=-B$libc")
-        # Either would pad the file to a page, and a static musl never applies RELRO.
-        flags+=("-Clink-arg=-Wl,-z,noseparate-code,-z,norelro")
-        [[ $arch != armv7 ]] || flags+=("-Clink-arg=-Wl,--defsym=_Unwind_VRS_Get=abort")
-        # No thread has a name, and the function that would set one brings printf with it.
-        flags+=("-Clink-arg=-Wl,--undefined=sched_yield,--defsym=pthread_setname_np=sched_yield")
-        # No message uses {:?}, and a panic names its step in place of a line in some library.
-        flags+=(-Zfmt-debug=none -Zlocation-detail=none -Zinline-mir=no)
-        # Most of these have instructions for SHA-2, so its portable code need not be unrolled.
-        [[ $arch != x86_64 ]] || flags+=('--cfg=sha2_backend_soft="compact"')
-        # Habits of LLVM's that cost bytes even where it is told to save them.
-        add_llvm_options max-store-mem{move,set}=1 disable-machine-{licm,cse,sink} \
-            disable-constant-hoisting enable-{,load-}pre=false min-jump-table-entries=12
-        # Either of these would slow PBKDF2, but all else hashes only a block or two with SHA-512.
-        if [[ ${without_luks-} ]]; then
-            add_llvm_options max-store-memcpy=1
-            flags+=('--cfg=sha2_512_backend="soft"')
-        else
-            add_llvm_options max-store-memcpy=2
-        fi
         cargo=cargo_with_std
-    elif has_std_for "$target"; then
-        # The target brings its own C library.
-        if has_std_source; then cargo=cargo_with_std; fi
     else
         say "Linking $program with glibc, about 1 MiB more; for a small one: rustup target add $target"
         target=$(rust_target "$arch" gnu)

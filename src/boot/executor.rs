@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::files::{Directory, Files};
 #[cfg(feature = "luks")]
 use crate::format::reader::Reader;
-use crate::plan::{Action, Base, Step, packing_advice};
+use crate::plan::{Action, Base, Step, StepKind, packing_advice};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage};
 use crate::sys::clock;
@@ -103,7 +103,7 @@ impl<'a> Executor<'a> {
             Action::FinishGrowth { device } => growth::finish(device),
 
             Action::Mount(mount) if mount.to.base == Base::Data => {
-                self.date.without_guess(&mut || staging.mount(mount))
+                self.date.without_guess(|| staging.mount(mount))
             }
             Action::Mount(mount) => staging.mount(mount),
             Action::Bind { from, to } => staging.bind(from, to),
@@ -111,7 +111,7 @@ impl<'a> Executor<'a> {
             Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
             #[cfg(feature = "ostree")]
             Action::Composefs(wanted) => {
-                ostree::compose(staging, wanted, &mut || self.devices.load(&["devname:loop-control".into()]))
+                ostree::compose(staging, wanted, || self.devices.load(&["devname:loop-control".into()]))
             }
 
             Action::Reset { keep } => tree::reset(staging, keep),
@@ -135,7 +135,7 @@ impl<'a> Executor<'a> {
 
 impl Machine for Executor<'_> {
     fn new_disks(&mut self) -> Vec<BlockDevice> {
-        supervisor::begin("look at the disks");
+        supervisor::begin(StepKind::FindRoot, "look at the disks");
         let disks = self.devices.new_disks();
         watchdog::feed();
         disks
@@ -150,11 +150,11 @@ impl Machine for Executor<'_> {
     }
 
     fn begin(&mut self, step: &Step) {
-        supervisor::begin(&step.name);
+        supervisor::begin(step.kind, &step.name);
     }
 
     fn perform(&mut self, action: &Action) -> Result<()> {
-        supervisor::allow(supervisor::STEP);
+        supervisor::progress();
         let drivers = action.drivers();
         self.devices.load(&[drivers.as_slice(), &action.helpers()].concat());
         self.dispatch(action).map_err(|error| self.with_driver_advice(error, &drivers))

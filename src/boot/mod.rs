@@ -12,8 +12,8 @@ use crate::error::{Context, Result};
 use crate::files::Directory;
 use crate::sequence::Sequence;
 use crate::settings::Settings;
+use crate::sys::clock;
 use crate::sys::entry::CList;
-use crate::sys::{self, clock};
 use devices::client::Devices;
 use devices::{firmware, modprobe};
 use executor::Executor;
@@ -37,7 +37,7 @@ pub fn main(argv: CList, envp: CList) -> u8 {
 
 /// With the outcome of reading them. They last as long as the process, whose threads share them.
 fn read_settings() -> Result<(&'static Settings, Result<()>)> {
-    let cmdline = sys::read("/proc/cmdline").context("cannot read /proc/cmdline")?;
+    let cmdline = std::fs::read("/proc/cmdline").context("cannot read /proc/cmdline")?;
     let (settings, outcome) = Settings::read(&cmdline, &Directory("/".into()));
     logging::configure(&settings);
     Ok((Box::leak(Box::new(settings)), outcome))

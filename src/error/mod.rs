@@ -28,6 +28,17 @@ pub enum Kind {
     WrongKey,
     /// A system call failed.
     System,
+    /// No fault of the boot's: a dry run has come to something that only the real one can know.
+    Unchecked,
+}
+
+/// What lies behind an error, where a caller acts on more than its [`Kind`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// Nothing has been written to the slot.
+    EmptySlot,
+    /// No device has this path.
+    NoDevice(String),
 }
 
 /// Boxed, so that a `Result` stays one word wide on the happy path.
@@ -37,6 +48,7 @@ pub struct Error(Box<Report>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Report {
     kind: Kind,
+    reason: Option<Reason>,
     cause: String,
     seen: Vec<String>,
     advice: Option<String>,
@@ -50,11 +62,9 @@ macro_rules! error {
 }
 
 impl Error {
-    #[cold]
-    #[inline(never)]
     pub fn new(kind: Kind, cause: fmt::Arguments) -> Self {
         let cause = fmt::format(cause);
-        Self(Box::new(Report { kind, cause, seen: Vec::new(), advice: None }))
+        Self(Box::new(Report { kind, reason: None, cause, seen: Vec::new(), advice: None }))
     }
 
     /// For a boot that needs a cargo feature that this build lacks.
@@ -62,6 +72,11 @@ impl Error {
     pub fn without_feature(feature: &str) -> Self {
         error!(Unsupported, "this slotinit was built without the `{feature}` feature")
             .advice("use a build that has it")
+    }
+
+    pub fn because(mut self, reason: Reason) -> Self {
+        self.0.reason = Some(reason);
+        self
     }
 
     /// Adds a line of evidence.
@@ -83,7 +98,7 @@ impl Error {
     }
 
     /// Names the object that a parser could not know: `vda4: <cause>`.
-    pub fn about(mut self, object: &dyn fmt::Display) -> Self {
+    pub fn about(mut self, object: impl fmt::Display) -> Self {
         self.0.cause = format!("{object}: {}", self.0.cause);
         self
     }
@@ -98,6 +113,11 @@ impl Error {
         self.0.kind
     }
 
+    #[cfg(feature = "ctl")]
+    pub fn reason(&self) -> Option<&Reason> {
+        self.0.reason.as_ref()
+    }
+
     /// The first line.
     pub fn cause(&self) -> &str {
         &self.0.cause
@@ -108,9 +128,11 @@ impl Error {
         self.0.seen.iter().chain(&self.0.advice).map(String::as_str)
     }
 
-    /// Logs all of its lines, the first after `prefix`.
+    /// Logs all of its lines, the first after `prefix`, if it is a fault of the boot.
     pub fn log(&self, level: log::Level, prefix: &str) {
-        log::log!(target: WHOLE_ERROR, level, "{prefix}{self}");
+        if self.kind() != Kind::Unchecked {
+            log::log!(target: WHOLE_ERROR, level, "{prefix}{self}");
+        }
     }
 }
 
@@ -137,14 +159,8 @@ pub trait Context<T> {
 
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn context(self, doing: impl fmt::Display) -> Result<T> {
-        self.map_err(|cause| system(&doing, cause.into()))
+        self.map_err(|cause| error!(System, "{doing}: {}", Worded(cause.into())))
     }
-}
-
-#[cold]
-#[inline(never)]
-fn system(doing: &dyn fmt::Display, cause: io::Error) -> Error {
-    error!(System, "{doing}: {}", Worded(cause))
 }
 
 /// Shows the cause of a failed system call, with the same words under any C library. musl has none for

@@ -16,10 +16,8 @@ const UNFINISHED_BTRFS: (u64, &[u8; 8]) = (64 << 10, b"!BHRfS_M");
 /// Its first MiB is zeros or erased flash, and no ext4 that lost only its start lies behind.
 pub fn is_blank(volume: &Reader) -> Result<bool> {
     for offset in (0..volume.size().min(MIB) / 4096).map(|block| block * 4096) {
-        let block = volume.bytes(offset, 4096)?;
-        // Each byte is like the one before it.
-        let is_even = block.starts_with(block.get(1..).unwrap_or_default());
-        if !(is_even && matches!(block.byte(0), 0 | 0xff)) && (offset, &block.array(64)) != UNFINISHED_BTRFS {
+        let block: [u8; 4096] = volume.array(offset)?;
+        if block != [0; 4096] && block != [0xff; 4096] && (offset, &block.array(64)) != UNFINISHED_BTRFS {
             return Ok(false);
         }
     }

@@ -64,7 +64,7 @@ pub fn unit_name(path: &str) -> String {
 }
 
 /// `fstab` with other options for `/`, which `change` makes of its own. `None` where it has no such line.
-pub fn with_root_options(fstab: &str, change: &dyn Fn(&str) -> String) -> Option<String> {
+pub fn with_root_options(fstab: &str, change: impl Fn(&str) -> String) -> Option<String> {
     let rewrite = |line: &str| {
         if !is_for(line, "/") {
             return format!("{line}\n");

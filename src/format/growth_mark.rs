@@ -21,7 +21,7 @@ const INCOMPATIBLE_FEATURES: usize = 96;
 const NEEDS_RECOVERY: u8 = 4;
 const UUID: usize = 104;
 const CHECKSUM: usize = 1020;
-static CRC32C: crc::Crc<u32, crc::NoTable> = crc::Crc::<u32, crc::NoTable>::new(&crc::CRC_32_ISCSI);
+static CRC32C: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI);
 
 pub fn is_marked(volume: &Reader) -> bool {
     let identity = |offset| volume.array(offset).map(|half: Mark| (half.le16(MAGIC), half.array::<16>(UUID)));

@@ -8,6 +8,7 @@ pub mod cmdline;
 pub mod columns;
 #[cfg(feature = "ostree")]
 pub mod commit;
+pub mod console_record;
 pub mod digest;
 pub mod fstab;
 pub mod growth_mark;

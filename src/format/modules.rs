@@ -54,7 +54,7 @@ impl<'a> Index<'a> {
         self.softdeps.extend(directives(rules, "softdep "));
     }
 
-    pub fn forget_aliases(&mut self, is_meant: &dyn Fn(&str) -> bool) {
+    pub fn forget_aliases(&mut self, is_meant: impl Fn(&str) -> bool) {
         self.aliases.retain(|(_, module)| !is_meant(module));
     }
 

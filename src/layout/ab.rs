@@ -8,7 +8,7 @@ use super::{Mounted, Rules, plain};
 use crate::error::Result;
 use crate::format::fstab;
 use crate::format::superblock::Kind;
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind};
 use crate::settings::{Device, Layout, Role, Upper};
 use crate::volume::{Volume, slot};
 
@@ -59,5 +59,5 @@ fn boot_mount(mounted: &Mounted, volume: &Volume, path: &str, flags: MountFlags)
     let mut actions = volume.activation();
     actions.push(Action::Mount(Mount::new(&volume.path, "vfat", to, flags, "")));
     let why = "the image has the directory, and its fstab does not list it";
-    Some(Step::new(format!("mount {path}"), why, actions).or_warn())
+    Some(Step::new(StepKind::MountBoot, format!("mount {path}"), why, actions))
 }

@@ -9,7 +9,7 @@ use super::{Mounted, Root, Rules, Search, plain};
 use crate::error::{Error, Kind, Result};
 use crate::files::Files;
 use crate::format::hex;
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind};
 use crate::settings::{Device, Layout, Settings};
 use crate::volume::{Disk, Volume, boot_disk, verity};
 
@@ -61,7 +61,7 @@ fn find(search: &Search) -> Result<Root> {
     let on = |disk: &Disk| disk.find(&version.device("root")).map_err(|error| list_installed(error, disk));
     let mut root = Root {
         layout: Layout::Ghaf,
-        volume: boot_disk::choose(&search.candidates()?, settings, &on)?,
+        volume: boot_disk::choose(&search.candidates()?, settings, on)?,
         slot: None,
         name: Some(version.revision.into()),
         why: "ghaf.revision= and ghaf.storehash= name it".into(),
@@ -111,7 +111,7 @@ fn place_store(_: &Mounted) -> Result<Plan> {
     let memory = Mount::new("tmpfs", "tmpfs", Base::Root.top(), MountFlags::empty(), "size=10%,mode=755");
     let store = Action::Bind { from: Base::Image.top(), to: Base::Root.at(STORE_PATH) };
     let why = "NixOS fills / from the store on every boot";
-    Ok(vec![Step::new("place the store", why, vec![Action::Mount(memory), store])])
+    Ok(vec![Step::new(StepKind::ComposeRoot, "place the store", why, vec![Action::Mount(memory), store])])
 }
 
 /// NixOS fills `/` with a script: `prepare-root`, or else `init` itself.

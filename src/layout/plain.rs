@@ -4,7 +4,7 @@ use super::root::{init, usr};
 use super::state::own_mounts::{OwnMount, OwnMounts};
 use super::{Mounted, Rules, state};
 use crate::error::Result;
-use crate::plan::{Action, Base, Plan, Step};
+use crate::plan::{Action, Base, Plan, Step, StepKind};
 use crate::settings::{Device, Volatile};
 
 pub const RULES: Rules = Rules {
@@ -55,5 +55,5 @@ pub fn with_usr(mounted: &Mounted, root: Step) -> Plan {
 
 pub fn image_as_root() -> Step {
     let bind = Action::Bind { from: Base::Image.top(), to: Base::Root.top() };
-    Step::new("place the root", "the image is / as it stands", vec![bind])
+    Step::new(StepKind::PlaceRoot, "place the root", "the image is / as it stands", vec![bind])
 }

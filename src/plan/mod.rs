@@ -7,6 +7,7 @@ mod describe;
 #[cfg(feature = "luks")]
 mod luks;
 mod modules;
+pub mod policy;
 pub mod tools;
 
 pub use api_mounts::{API_MOUNTS, ApiMount, api_mount_over, api_mount_points};
@@ -17,6 +18,7 @@ pub use luks::{Encrypt, KeySources, Unlock};
 #[cfg(feature = "ctl")]
 pub use modules::module_name;
 pub use modules::{NO_DRIVER, NO_MAPPER, packing_advice, refused_table, unloadable};
+pub use policy::StepKind;
 pub use rustix::mount::MountFlags;
 pub use tools::{PROGRAM_DIRECTORIES, Tool, Tools};
 
@@ -42,20 +44,13 @@ pub type Plan = Vec<Step>;
 /// Actions that succeed or fail together.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Step {
+    pub kind: StepKind,
     /// Reads on from "cannot": `mount the root`.
     pub name: String,
     pub why: String,
     pub actions: Vec<Action>,
-    pub recovery: Recovery,
-}
-
-/// What follows when a step fails.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Recovery {
-    Fail,
-    Warn,
-    /// Some state will not last. Say so in the status, and take the other step if there is one.
-    Degrade(Option<Box<Step>>),
+    /// Taken in its place where it fails and the boot goes on.
+    pub fallback: Option<Box<Step>>,
 }
 
 /// Each checks the real state first, so that it is safe to repeat after a power cut.
@@ -295,22 +290,22 @@ pub struct Mapping {
 }
 
 impl Step {
-    /// A step that the boot cannot do without.
-    pub fn new(name: impl Into<String>, why: impl Into<String>, actions: Vec<Action>) -> Self {
-        Self { name: name.into(), why: why.into(), actions, recovery: Recovery::Fail }
+    pub fn new(
+        kind: StepKind,
+        name: impl Into<String>,
+        why: impl Into<String>,
+        actions: Vec<Action>,
+    ) -> Self {
+        Self { kind, name: name.into(), why: why.into(), actions, fallback: None }
     }
 
     /// A step that the planner can already see failing.
-    pub fn refused(name: impl Into<String>, why: impl Into<String>, error: Error) -> Self {
-        Self::new(name, why, vec![Action::Refuse(error)])
+    pub fn refused(kind: StepKind, name: impl Into<String>, why: impl Into<String>, error: Error) -> Self {
+        Self::new(kind, name, why, vec![Action::Refuse(error)])
     }
 
-    pub fn or_warn(self) -> Self {
-        Self { recovery: Recovery::Warn, ..self }
-    }
-
-    pub fn or_degrade(self, fallback: Option<Self>) -> Self {
-        Self { recovery: Recovery::Degrade(fallback.map(Box::new)), ..self }
+    pub fn with_fallback(self, fallback: Self) -> Self {
+        Self { fallback: Some(fallback.into()), ..self }
     }
 }
 

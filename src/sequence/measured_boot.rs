@@ -2,7 +2,7 @@
 
 use super::Sequence;
 use crate::error::Result;
-use crate::plan::{Action, Base, Step};
+use crate::plan::{Action, Base, Step, StepKind};
 use crate::settings::Luks;
 
 /// systemd 252 has it under the second name.
@@ -30,7 +30,7 @@ impl Sequence<'_> {
             ))
         };
         let (why, copies) = ("the initramfs will be gone", FILES.into_iter().filter_map(copy).collect());
-        self.perform(&[Step::new("keep the UKI's files", why, copies).or_warn()])
+        self.perform(&[Step::new(StepKind::KeepUkiFiles, "keep the UKI's files", why, copies)])
     }
 
     /// Before the TPM is first asked for a key.
@@ -62,6 +62,6 @@ impl Sequence<'_> {
             .need(&MEASURER)
             .map_or_else(Action::Refuse, |program| Action::Measure { program, phase });
         let why = "a policy on PCR 11 counts on it";
-        self.perform(&[Step::new(format!("measure {phase}"), why, vec![action]).or_warn()])
+        self.perform(&[Step::new(StepKind::Measure, format!("measure {phase}"), why, vec![action])])
     }
 }

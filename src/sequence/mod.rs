@@ -15,6 +15,7 @@ use report::Report;
 
 use crate::error::{Error, Result};
 use crate::files::Files;
+use crate::format::console_record::Event;
 #[cfg(feature = "luks")]
 use crate::format::reader::Reader;
 use crate::layout::data::Convention;
@@ -71,8 +72,9 @@ pub struct Sequence<'a> {
     luks_volumes: LuksVolumes<'a>,
     #[cfg(feature = "luks")]
     has_entered_initrd: bool,
-    /// The devices that are there already, by the action that made each.
-    activated: Vec<perform::Activation>,
+    /// The devices that are there already, by the action that made each. Volumes share parents, so many
+    /// plans ask for the same ones.
+    activated: Vec<Action>,
     pub disks: Disks,
     pub report: Report,
 }
@@ -131,7 +133,13 @@ impl<'a> Sequence<'a> {
 
     fn mount_image(&mut self, root: &Root, rules: &Rules) -> Result<()> {
         let verified = if root.verified.is_some() { ", verified" } else { "" };
-        log::info!("booting {}, layout {}{verified}: {}", root.title(), root.layout.name(), root.why);
+        log::info!(
+            "{}{}, layout {}{verified}: {}",
+            Event::Booting.keyword(),
+            root.title(),
+            root.layout.name(),
+            root.why
+        );
         self.report.describe(self.settings, root, rules);
         slot::missing_parts(self.disks.holding(&root.volume)?, self.settings)
             .iter()
@@ -155,7 +163,7 @@ impl<'a> Sequence<'a> {
             None => layout::root::usr::of_image(self.settings, root, &*self.machine.files(Base::Image))?,
         };
         let Some(usr) = self.settings.usr.as_ref().or(of_image.as_ref()) else { return Ok(false) };
-        let found = self.find_usr(root, usr).map_err(|error| error.about(&"/usr"))?;
+        let found = self.find_usr(root, usr).map_err(|error| error.about("/usr"))?;
         self.report.devices.push(("usr", found.volume.path.clone()));
         self.report.devices.extend(found.verified.iter().map(|it| ("usr_hash", it.hashes.path.clone())));
         self.perform(&layout::root::usr::plan(self.settings, root, usr, &found, &self.tools)?).map(|()| true)
@@ -199,7 +207,7 @@ impl<'a> Sequence<'a> {
         });
         let store = match plan.and_then(|plan| self.perform(&plan)) {
             Ok(()) => Base::Data,
-            Err(error) => self.degrade(error.about(&"no data partition")).map(|()| Base::Ram)?,
+            Err(error) => self.degrade(error.about("no data partition")).map(|()| Base::Ram)?,
         };
         Ok((found.ok(), store))
     }

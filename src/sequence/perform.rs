@@ -2,25 +2,9 @@
 
 use super::Sequence;
 use crate::error::{Error, Result};
-use crate::format::table::Partition;
-use crate::plan::{Action, Mapping, Recovery, Step};
-
-/// A device that an action has made. Volumes share parents, so many plans ask for the same ones.
-#[derive(PartialEq)]
-pub(super) enum Activation {
-    Mapping(Mapping),
-    Partition(String, Partition),
-}
-
-impl Activation {
-    fn by(action: &Action) -> Option<Self> {
-        match action {
-            Action::Map(mapping) => Some(Self::Mapping(mapping.clone())),
-            Action::Partition { device, entry, .. } => Some(Self::Partition(device.clone(), entry.clone())),
-            _ => None,
-        }
-    }
-}
+use crate::format::console_record::Event;
+use crate::plan::policy::Failure;
+use crate::plan::{Action, Step};
 
 impl Sequence<'_> {
     pub(super) fn perform(&mut self, plan: &[Step]) -> Result<()> {
@@ -36,44 +20,38 @@ impl Sequence<'_> {
         let Err(error) = self.attempt(step) else {
             return Ok(());
         };
-        let error = error.about(&format_args!("cannot {}", step.name));
-        match &step.recovery {
-            Recovery::Fail => Err(error),
-            Recovery::Warn => {
-                error.log(log::Level::Warn, "");
-                Ok(())
-            }
-            Recovery::Degrade(fallback) => {
-                self.degrade(error)?;
-                fallback.iter().try_for_each(|fallback| self.perform_step(fallback))
-            }
+        let error = error.about(format_args!("cannot {}", step.name));
+        match step.kind.policy().failure {
+            // The rest of the plan depends on it. The last two are for the caller to settle.
+            Failure::Fails | Failure::LosesData | Failure::StaysLocked => return Err(error),
+            Failure::Degrades => self.degrade(error)?,
+            Failure::Warns => error.log(log::Level::Warn, ""),
         }
+        step.fallback.iter().try_for_each(|fallback| self.perform_step(fallback))
     }
 
     fn attempt(&mut self, step: &Step) -> Result<()> {
-        let is_done = step.actions.iter().all(|action| self.is_activated(action));
-        if is_done && !matches!(step.recovery, Recovery::Fail) {
+        let is_done = step.actions.iter().all(|action| self.activated.contains(action));
+        if is_done && step.kind.policy().failure == Failure::Warns {
             return Ok(());
         }
         log::debug!("{}: {}", step.name, step.why);
         let start = self.machine.microseconds();
         self.machine.begin(step);
         let outcome = step.actions.iter().try_for_each(|action| self.perform_action(action));
-        self.report.steps.push((step.name.clone(), self.machine.microseconds() - start));
+        self.report.steps.push((step.kind, step.name.clone(), self.machine.microseconds() - start));
         outcome
     }
 
-    fn is_activated(&self, action: &Action) -> bool {
-        Activation::by(action).is_some_and(|wanted| self.activated.contains(&wanted))
-    }
-
     fn perform_action(&mut self, action: &Action) -> Result<()> {
-        if self.is_activated(action) {
+        if self.activated.contains(action) {
             return Ok(());
         }
         log::debug!("  {action}");
         self.machine.perform(action)?;
-        self.activated.extend(Activation::by(action));
+        if matches!(action, Action::Partition { .. } | Action::Map(_)) {
+            self.activated.push(action.clone());
+        }
         Ok(())
     }
 
@@ -82,8 +60,8 @@ impl Sequence<'_> {
         if self.settings.data.required {
             return Err(error.seen("on_data_failure = fail forbids going on without it"));
         }
-        error.log(log::Level::Error, "degraded: ");
-        self.report.degraded.push(error.cause().into());
+        error.log(log::Level::Error, Event::Degraded.keyword());
+        self.report.degraded.push(error);
         Ok(())
     }
 }

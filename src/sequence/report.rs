@@ -1,8 +1,8 @@
 //! What a boot did, and its form in `status.json`.
 
-use std::fmt::{self, Display, Formatter, Write};
-
+use crate::error::Error;
 use crate::layout::{Root, Rules};
+use crate::plan::StepKind;
 use crate::settings::Settings;
 
 #[derive(Default)]
@@ -11,12 +11,12 @@ pub struct Report {
     pub slot: Option<String>,
     pub bootname: Option<String>,
     pub verified: bool,
-    pub degraded: Vec<String>,
+    pub degraded: Vec<Error>,
     pub warnings: Vec<String>,
     /// Each purpose, and its device's path.
     pub devices: Vec<(&'static str, String)>,
-    /// Each step's name and microseconds.
-    pub steps: Vec<(String, u64)>,
+    /// Each step's kind, name and microseconds.
+    pub steps: Vec<(StepKind, String, u64)>,
 }
 
 impl Report {
@@ -39,45 +39,49 @@ impl Report {
         self.devices.iter().find(|(key, _)| *key == purpose).map(|(_, path)| path)
     }
 
+    /// Why the boot is degraded, a line for each reason.
+    pub fn reasons(&self) -> Vec<&str> {
+        self.degraded.iter().map(Error::cause).collect()
+    }
+
     /// Both times are microseconds since the kernel started.
     pub fn json(&self, started: u64, finished: u64) -> String {
-        let list = |items: &mut dyn Iterator<Item = String>| items.collect::<Vec<_>>().join(",");
-        let texts = |texts: &[String]| list(&mut texts.iter().map(|text| Quoted(text).to_string()));
-        let optional =
-            |text: &Option<String>| text.as_deref().map_or("null".into(), |text| Quoted(text).to_string());
-        format!(
-            "{{\"version\":1,\"layout\":{},\"slot\":{},\"bootname\":{},\"verified\":{},\"degraded\":[{}],\
-             \"warnings\":[{}],\"devices\":{{{}}},\"started_us\":{started},\"finished_us\":{finished},\"steps\":[{}]}}\n",
-            Quoted(self.layout),
-            optional(&self.slot),
-            optional(&self.bootname),
-            self.verified,
-            texts(&self.degraded),
-            texts(&self.warnings),
-            list(&mut self.devices.iter().map(|(key, path)| format!("{}:{}", Quoted(key), Quoted(path)))),
-            list(
-                &mut self
-                    .steps
-                    .iter()
-                    .map(|(name, time)| format!("{{\"name\":{},\"us\":{time}}}", Quoted(name)))
-            ),
-        )
+        let optional = |text: &Option<String>| text.as_deref().map_or("null".into(), quoted);
+        let step =
+            |(_, name, time): &(_, String, u64)| object([("name", quoted(name)), ("us", time.to_string())]);
+        let status = object([
+            ("version", "1".into()),
+            ("layout", quoted(self.layout)),
+            ("slot", optional(&self.slot)),
+            ("bootname", optional(&self.bootname)),
+            ("verified", self.verified.to_string()),
+            ("degraded", array(self.reasons().into_iter().map(quoted))),
+            ("warnings", array(self.warnings.iter().map(|warning| quoted(warning)))),
+            ("devices", object(self.devices.iter().map(|(key, path)| (*key, quoted(path))))),
+            ("started_us", started.to_string()),
+            ("finished_us", finished.to_string()),
+            ("steps", array(self.steps.iter().map(step))),
+        ]);
+        status + "\n"
     }
 }
 
-/// A JSON string.
-struct Quoted<'a>(&'a str);
+fn array(values: impl Iterator<Item = String>) -> String {
+    format!("[{}]", Vec::from_iter(values).join(","))
+}
 
-impl Display for Quoted<'_> {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        f.write_char('"')?;
-        self.0.chars().try_for_each(|c| match c {
-            '"' | '\\' => write!(f, "\\{c}"),
-            _ if c.is_control() => write!(f, "\\u{:04x}", u32::from(c)),
-            _ => f.write_char(c),
-        })?;
-        f.write_char('"')
-    }
+fn object<'k>(fields: impl IntoIterator<Item = (&'k str, String)>) -> String {
+    let fields = fields.into_iter().map(|(key, value)| format!("{}:{value}", quoted(key)));
+    format!("{{{}}}", Vec::from_iter(fields).join(","))
+}
+
+fn quoted(text: &str) -> String {
+    let escaped = |c: char| match c {
+        '"' | '\\' => format!("\\{c}"),
+        _ if c.is_control() => format!("\\u{:04x}", u32::from(c)),
+        _ => c.into(),
+    };
+    format!("\"{}\"", String::from_iter(text.chars().map(escaped)))
 }
 
 #[cfg(all(test, feature = "ctl"))]
@@ -88,7 +92,7 @@ mod tests {
     fn any_reason_stays_one_json_string() {
         crate::testing::property::check(300, |random| {
             let reason = random.text(&["\"", "\\", "\n", "\0", "\u{9b}", "é", "😀", "\",\"x"], 8);
-            let report = Report { degraded: vec![reason.clone()], ..Report::default() };
+            let report = Report { degraded: vec![error!(Invalid, "{reason}")], ..Report::default() };
             let parsed: serde_json::Value = serde_json::from_str(&report.json(1, 2)).unwrap();
             assert_eq!(parsed["degraded"], serde_json::json!([reason]));
         });

@@ -8,19 +8,16 @@ use crate::error::{Kind, Result};
 use crate::layout::data::{self, Convention};
 use crate::layout::root::usr;
 use crate::layout::{self, Root, Search};
+use crate::plan::StepKind;
 use crate::settings::{DataDevice, Device, Layout, Role, Settings, Usr};
 use crate::volume::luks_volumes::Need;
 use crate::volume::{Disk, Volume, boot_disk, slot};
 
 impl<'a> Sequence<'a> {
-    /// What the status calls the search for the root, among its steps.
-    pub const SEARCH: &'static str = "find the root";
-
     pub(super) fn find_root(&mut self) -> Result<Root> {
         self.settings.layout.map_or(Ok(()), |layout| self.machine.require(layout.name()))?;
         if self.settings.names_a_link() {
-            self.require_udev_names()
-                .map_err(|error| error.about(&"a name in /dev/disk/by-id or by-path"))?;
+            self.require_udev_names().map_err(|error| error.about("a name in /dev/disk/by-id or by-path"))?;
         }
         let start = self.machine.microseconds();
         self.preload_drivers();
@@ -45,7 +42,11 @@ impl<'a> Sequence<'a> {
             let missing = match found.and_then(|root| self.search().verify(root)) {
                 Err(error) if error.kind() == Kind::Missing => error,
                 found => {
-                    self.report.steps.push((Self::SEARCH.into(), self.machine.microseconds() - start));
+                    self.report.steps.push((
+                        StepKind::FindRoot,
+                        "find the root".into(),
+                        self.machine.microseconds() - start,
+                    ));
                     return found;
                 }
             };

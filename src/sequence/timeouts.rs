@@ -1,12 +1,11 @@
 //! How long a device is worth waiting for. A boot that hangs is never rolled back.
 
 use crate::error::Error;
+use crate::plan::policy::waits::ROOTWAIT;
 use crate::settings::raspberry_pi::ROOT_HOLDERS;
 use crate::settings::{CRYPTTAB, Device, Layout, Settings, is_on_ubi};
 use crate::volume::{Firmware, slot};
 
-/// Seconds that a bare `rootwait` stands for, where a reboot may help.
-const ROOTWAIT: u32 = 180;
 /// By these a boot loader says that it has another slot to fall back on.
 const BOOT_LOADERS_WORDS: [&str; 3] = ["rauc.slot", "bootchooser.active", "bootstate.active"];
 /// Only a program makes these, or gives them their contents.
@@ -50,7 +49,7 @@ pub fn hopeless(device: &Device, settings: &Settings, firmware: &Firmware) -> Op
     let holder = settings.luks.iter().find(|luks| device.is_within(&luks.name));
     let device = holder.map_or(device, |luks| &luks.device);
     let advice = advice_in_place_of_a_wait(device, settings, firmware)?;
-    Some(error!(Missing, "no {device}, and no wait can bring it").advice(advice))
+    Some(device.named_in(error!(Missing, "no {device}, and no wait can bring it")).advice(advice))
 }
 
 fn advice_in_place_of_a_wait(device: &Device, settings: &Settings, firmware: &Firmware) -> Option<String> {

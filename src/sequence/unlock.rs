@@ -3,14 +3,14 @@
 use std::rc::Rc;
 
 use super::Sequence;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::layout::Root;
 use crate::settings::Luks;
 use crate::volume::Volume;
 #[cfg(feature = "luks")]
 use crate::{
     layout::{self, data},
-    plan::{Action, Encrypt, Step},
+    plan::{Action, Encrypt, Step, StepKind},
     volume::encrypted::{self, Opened},
 };
 
@@ -18,7 +18,9 @@ impl<'a> Sequence<'a> {
     /// A failure counts only once we know what the volume was needed for.
     pub(super) fn unlock(&mut self, luks: &'a Luks, volume: Rc<Volume>, root: Option<&Root>) {
         let outcome = self.try_unlock(luks, volume, root);
-        if let Err(error) = &outcome {
+        if let Err(error) = &outcome
+            && error.kind() != Kind::Unchecked
+        {
             log::warn!("{}", error.cause());
         }
         self.luks_volumes.record(luks, outcome);
@@ -45,7 +47,14 @@ impl Sequence<'_> {
             self.await_token(luks)?;
         }
         let work = Action::Unlock(Box::new(unlock.clone()));
-        self.perform(&[encrypted::step("unlock", "is declared as LUKS", luks, &volume, work)])?;
+        self.perform(&[encrypted::step(
+            StepKind::Unlock,
+            "unlock",
+            "is declared as LUKS",
+            luks,
+            &volume,
+            work,
+        )])?;
         let plain = self.machine.read_mapping(&unlock, &volume.reader)?;
         let segment = &unlock.header.segment;
         let (sector_size, elastic) = (segment.sector_size, segment.size.is_none());
@@ -73,7 +82,14 @@ impl Sequence<'_> {
             self.await_token(luks)?;
         }
         let (sector_size, work) = (encrypt.sector_size, Action::Encrypt(Box::new(encrypt)));
-        self.perform(&[encrypted::step("encrypt", "is blank, and format = yes", luks, &volume, work)])?;
+        self.perform(&[encrypted::step(
+            StepKind::Encrypt,
+            "encrypt",
+            "is blank, and format = yes",
+            luks,
+            &volume,
+            work,
+        )])?;
         let size = volume.reader.size().saturating_sub(Encrypt::HEADER_SIZE);
         let plain = self.machine.read_new_mapping(&luks.name, size)?;
         self.disks
@@ -83,11 +99,16 @@ impl Sequence<'_> {
 
     fn await_token(&mut self, luks: &Luks) -> Result<()> {
         let (why, wait) = ("crypttab names it", Action::AwaitToken(Box::new(luks.clone())));
-        self.perform(&[Step::new(format!("find the hardware for {}", luks.name), why, vec![wait])])?;
+        self.perform(&[Step::new(
+            StepKind::AwaitToken,
+            format!("find the hardware for {}", luks.name),
+            why,
+            vec![wait],
+        )])?;
         if luks.has_tpm() { self.enter_initrd() } else { Ok(()) }
     }
 }
 
 fn about(verb: &str, luks: &Luks, volume: &Volume, error: Error) -> Error {
-    error.about(&format_args!("cannot {verb} {}: {}", luks.name, volume.name()))
+    error.about(format_args!("cannot {verb} {}: {}", luks.name, volume.name()))
 }

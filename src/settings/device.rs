@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Reason, Result};
 use crate::format::{columns, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -115,6 +115,14 @@ impl Device {
 
     pub fn path(&self) -> Option<&str> {
         if let Self::Path(path) = self { Some(path) } else { None }
+    }
+
+    /// Marks `missing` as the error for this device's absence.
+    pub fn named_in(&self, missing: Error) -> Error {
+        match self.path() {
+            Some(path) => missing.because(Reason::NoDevice(path.into())),
+            None => missing,
+        }
     }
 
     /// Whether this is the path of the disk with this name, or of any partition or volume that it could have.

@@ -31,11 +31,8 @@ const IN_ORDER: &str = "rd.luks rd.luks.uuid rd.luks.name rd.luks.key rd.luks.op
     rd.locale.* rd.info rd.debug rd.shell rd.emergency";
 
 fn is_listed(list: &str, name: &str) -> bool {
-    // As bytes, which are several times quicker to split.
-    list.as_bytes().split(|&byte| byte == b' ').any(|entry| match entry {
-        [start @ .., b'*'] => name.as_bytes().starts_with(start),
-        _ => entry == name.as_bytes(),
-    })
+    list.split(' ')
+        .any(|entry| entry.strip_suffix('*').map_or(entry == name, |start| name.starts_with(start)))
 }
 
 impl Settings {

@@ -58,7 +58,7 @@ impl Settings {
         if let Some(word) = self.words.iter().rfind(|word| word.name == "rootwait") {
             match word.value.as_deref() {
                 None => self.wait_for_disk = true,
-                Some(limit) => self.timeout = seconds(limit).map_err(|error| error.about(&"rootwait="))?,
+                Some(limit) => self.timeout = seconds(limit).map_err(|error| error.about("rootwait="))?,
             }
         }
         self.root.device = match self.word("root") {
@@ -76,9 +76,7 @@ impl Settings {
                 self.root.is_usr = true;
                 None
             }
-            Some(text) => {
-                Some(Device::parse_for(Purpose::Root, text).map_err(|error| error.about(&"root="))?)
-            }
+            Some(text) => Some(Device::parse_for(Purpose::Root, text).map_err(|error| error.about("root="))?),
         };
         Ok(())
     }
@@ -89,7 +87,7 @@ impl Settings {
             None | Some("state") => None,
             Some("overlay") => Some(Volatile::Overlay),
             Some(other) => boolean(other)
-                .map_err(|error| error.about(&"systemd.volatile="))?
+                .map_err(|error| error.about("systemd.volatile="))?
                 .then_some(Volatile::UsrAlone),
         };
         let is_overlaid =
@@ -120,6 +118,6 @@ impl Settings {
     pub fn is_enabled(&self, name: &str) -> Result<bool> {
         self.systemd_word(name)
             .map_or(Ok(true), boolean)
-            .map_err(|error| error.about(&format_args!("{name}=")))
+            .map_err(|error| error.about(format_args!("{name}=")))
     }
 }

@@ -116,7 +116,7 @@ impl Luks {
         let mut unknown = Vec::new();
         self.options.extend(list.split(',').filter(|option| !matches!(*option, "" | "-")).map(String::from));
         for (name, value) in value::options(list).filter(|&(name, _)| name != "-") {
-            if !self.set_option(&name.replace('-', "_"), value).map_err(|error| error.about(&name))? {
+            if !self.set_option(&name.replace('-', "_"), value).map_err(|error| error.about(name))? {
                 unknown.push(name);
             }
         }
@@ -266,7 +266,7 @@ impl Settings {
                 |name: &str| name.strip_prefix("rd.").unwrap_or(name).strip_prefix("luks.") == Some(key);
             for word in words.iter().filter(|word| is_key(&word.name)) {
                 let applied = self.set_luks_word(key, word.value.as_deref().unwrap_or_default());
-                applied.map_err(|error| error.about(&format_args!("{}=", word.name)))?;
+                applied.map_err(|error| error.about(format_args!("{}=", word.name)))?;
             }
         }
         Ok(())

@@ -262,7 +262,7 @@ impl Settings {
         for line in text::lines(path, &bytes)? {
             let applied = line.assignment().and_then(|(key, value)| {
                 self.set_from_config(&line, key, value, initramfs)
-                    .map_err(|error| line.locate(error.about(&key)))
+                    .map_err(|error| line.locate(error.about(key)))
             });
             outcome = outcome.and(applied);
         }
@@ -298,7 +298,7 @@ impl Settings {
             };
             // The last occurrence wins, over a bad value too.
             faults.retain(|(faulty, _)| faulty != name);
-            faults.extend(applied.err().map(|error| (name.as_str(), error.about(&format_args!("{name}=")))));
+            faults.extend(applied.err().map(|error| (name.as_str(), error.about(format_args!("{name}=")))));
         }
         faults.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
     }

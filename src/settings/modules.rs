@@ -26,7 +26,7 @@ impl Modules {
 
     /// As for modprobe, a blacklisted module loses its aliases. Another that needs it still gets it.
     pub fn amend<'a>(&'a self, index: &mut Index<'a>) {
-        index.forget_aliases(&|module| self.is_blacklisted(module));
+        index.forget_aliases(|module| self.is_blacklisted(module));
         index.add_rules(&self.rules);
     }
 }

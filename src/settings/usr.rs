@@ -77,7 +77,7 @@ impl Settings {
             None | Some("" | "fstab") => None,
             Some(VERIFIED_USR | "gpt-auto") if self.systemd_word("usrhash").is_some() => None,
             Some(text) => {
-                Some(Device::parse_for(Purpose::Usr, text).map_err(|error| error.about(&"mount.usr="))?)
+                Some(Device::parse_for(Purpose::Usr, text).map_err(|error| error.about("mount.usr="))?)
             }
         };
         let device = verity.data_device.clone().or(named).or(verity.implied_data_device());
@@ -96,7 +96,7 @@ impl Settings {
 
     /// A sealed root's /usr must be sealed too.
     pub fn usr_by_fstab(&self, entry: &fstab::Entry) -> Result<Usr> {
-        let device = Device::parse(&entry.source).map_err(|error| error.about(&"/etc/fstab: /usr"))?;
+        let device = Device::parse(&entry.source).map_err(|error| error.about("/etc/fstab: /usr"))?;
         Ok(Usr {
             device: Some(device),
             types: types(&entry.fstype),

@@ -6,11 +6,11 @@ use crate::error::Result;
 pub fn choice<T: Copy>(value: &str, choices: &[(&str, T)]) -> Result<T> {
     match choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(value)) {
         Some(&(_, chosen)) => Ok(chosen),
-        None => Err(not_among(value, &mut choices.iter().map(|(name, _)| *name))),
+        None => Err(not_among(value, choices.iter().map(|(name, _)| *name))),
     }
 }
 
-fn not_among(value: &str, names: &mut dyn Iterator<Item = &str>) -> crate::error::Error {
+fn not_among<'a>(value: &str, names: impl Iterator<Item = &'a str>) -> crate::error::Error {
     error!(Invalid, "`{value}` is not a value that it takes")
         .advice(format!("use one of: {}", names.collect::<Vec<_>>().join(", ")))
 }
@@ -20,7 +20,7 @@ pub fn boolean(value: &str) -> Result<bool> {
     match value.to_ascii_lowercase().as_str() {
         "yes" | "y" | "true" | "on" | "1" => Ok(true),
         "no" | "n" | "false" | "off" | "0" => Ok(false),
-        _ => Err(not_among(value, &mut ["yes", "no"].into_iter())),
+        _ => Err(not_among(value, ["yes", "no"].into_iter())),
     }
 }
 

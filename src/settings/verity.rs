@@ -105,7 +105,7 @@ impl Verity {
             error!(Invalid, "{path} is not in the initramfs")
                 .advice(format!("pack it with --add KEY.pem:{path}"))
         })?;
-        self.keys.push(crate::format::pem::public_key(&pem).map_err(|error| error.about(&path))?);
+        self.keys.push(crate::format::pem::public_key(&pem).map_err(|error| error.about(path))?);
         Ok(())
     }
 
@@ -177,20 +177,20 @@ impl Settings {
             self.systemd_word(word)
                 .map(Device::parse)
                 .transpose()
-                .map_err(|error| error.about(&format_args!("{word}=")))
+                .map_err(|error| error.about(format_args!("{word}=")))
         };
         let hash = self.systemd_word(&hash_word).map(root_hash).transpose();
         let mut verity = Verity {
             data_device: device(&data_word)?,
             hash_device: device(&tree_word)?,
-            root_hash: hash.map_err(|error| error.about(&format_args!("{hash_word}=")))?,
+            root_hash: hash.map_err(|error| error.about(format_args!("{hash_word}=")))?,
             ..self.verity.keys_alone()
         };
 
         let options = self.systemd_word(&options_word).unwrap_or_default().to_owned();
         for (option, value) in value::options(&options) {
             let known = verity.set_option(&option.replace('-', "_"), value);
-            if !known.map_err(|error| error.about(&format_args!("{options_word}={option}")))? {
+            if !known.map_err(|error| error.about(format_args!("{options_word}={option}")))? {
                 self.warnings.push(format!("ignored the unknown verity option {option}"));
             }
         }

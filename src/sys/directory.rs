@@ -3,11 +3,10 @@
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, Stat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 
 const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
@@ -80,10 +79,10 @@ impl Directory {
         }
     }
 
-    /// Streams the entries, but for `.` and `..`. The position is the descriptor's: one stream at a time.
-    pub fn names(&self) -> io::Result<Names<'_>> {
-        rustix::fs::seek(self, SeekFrom::Start(0))?;
-        Ok(Names { directory: Some(self), batch: Vec::new() })
+    /// Streams the entries, but for `.` and `..`.
+    pub fn names(&self) -> io::Result<impl Iterator<Item = io::Result<CString>>> {
+        let names = Dir::read_from(self)?.map(|entry| Ok(CString::from(entry?.file_name())));
+        Ok(names.filter(|name| !name.as_ref().is_ok_and(|name| matches!(name.to_bytes(), b"." | b".."))))
     }
 
     /// Renames, and makes that durable.
@@ -115,51 +114,5 @@ impl AsFd for Directory {
 
 /// All the names in the directory at `path`, as text.
 pub fn list(path: &Path) -> io::Result<Vec<String>> {
-    let directory = Directory(rustix::fs::open(path, READ | OFlags::DIRECTORY, Mode::empty())?);
-    let mut names = Vec::new();
-    for name in directory.names()? {
-        names.push(name?.to_string_lossy().into_owned());
-    }
-    Ok(names)
-}
-
-pub struct Names<'a> {
-    /// `None` after its last entry, or a failure.
-    directory: Option<&'a Directory>,
-    /// What the kernel has told and we have not, with the next one last.
-    batch: Vec<CString>,
-}
-
-impl Names<'_> {
-    /// Says whether there may be more.
-    fn read_batch(&mut self, directory: &Directory) -> io::Result<bool> {
-        let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut entries = RawDir::new(directory, &mut buffer);
-        while let Some(entry) = entries.next().transpose()? {
-            let name = entry.file_name();
-            if name != c"." && name != c".." {
-                self.batch.push(name.into());
-            }
-            if entries.is_buffer_empty() {
-                self.batch.reverse();
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-}
-
-impl Iterator for Names<'_> {
-    type Item = io::Result<CString>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        while self.batch.is_empty() {
-            let directory = self.directory.take()?;
-            match self.read_batch(directory) {
-                Ok(has_more) => self.directory = has_more.then_some(directory),
-                Err(cause) => return Some(Err(cause)),
-            }
-        }
-        self.batch.pop().map(Ok)
-    }
+    std::fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
 }

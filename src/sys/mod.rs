@@ -6,12 +6,12 @@ pub mod block;
 pub mod channel;
 pub mod clock;
 pub mod console;
+pub mod crash;
 pub mod directory;
 pub mod dm;
 pub mod entry;
 #[cfg(feature = "ostree")]
 pub mod fs_verity;
-pub mod heap;
 #[cfg(feature = "luks")]
 pub mod keyring;
 pub mod kmsg;
@@ -21,7 +21,6 @@ pub mod mmc;
 pub mod mount;
 pub mod power;
 pub mod process;
-pub mod thread;
 #[cfg(feature = "ctl")]
 pub mod trace;
 #[cfg(feature = "ubi")]
@@ -31,15 +30,11 @@ pub mod watchdog;
 
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use nix::libc;
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::fs::{Mode, OFlags};
-
-const READ: OFlags = OFlags::RDONLY.union(OFlags::CLOEXEC);
 
 /// # Safety
 /// `argument` must be what the kernel expects for `request`.
@@ -75,17 +70,7 @@ pub fn exists(path: &str) -> bool {
     rustix::fs::stat(path).is_ok()
 }
 
-/// A small file of /proc or /sys.
-pub fn read(path: &str) -> io::Result<Vec<u8>> {
-    let file = rustix::fs::open(path, READ, Mode::empty())?;
-    let (mut buffer, mut bytes) = ([MaybeUninit::uninit(); 4096], Vec::new());
-    while let (piece @ [_, ..], _) = rustix::io::read(&file, &mut buffer)? {
-        bytes.extend_from_slice(piece);
-    }
-    Ok(bytes)
-}
-
-/// The same as text, without its last newline. Empty where it cannot be read.
+/// A small file of /proc or /sys as text, without its last newline. Empty where it cannot be read.
 pub fn attribute(path: &str) -> String {
-    String::from_utf8_lossy(&read(path).unwrap_or_default()).trim_end().into()
+    String::from_utf8_lossy(&std::fs::read(path).unwrap_or_default()).trim_end().into()
 }

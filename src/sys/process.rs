@@ -66,9 +66,12 @@ pub fn exec(path: &CStr, arguments: &[&CStr], environment: &[&CStr]) -> io::Erro
     cause.into()
 }
 
-/// Makes a copy of this process, and gives the original its id. The caller has started no thread yet.
+/// Makes a copy of this process, and gives the original its id. It refuses once there is another thread.
 pub fn fork_alone() -> io::Result<Option<Pid>> {
-    // SAFETY: with no other thread, no lock is held, and the copy may go on as the original does.
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("this process has started a thread"));
+    }
+    // SAFETY: there is no other thread to hold a lock or to start one, so the copy may go on as the original does.
     Ok(Pid::from_raw(nix::errno::Errno::result(unsafe { libc::fork() })?))
 }
 
@@ -203,4 +206,13 @@ fn end_daemons() {
 /// Reaps the children that have ended, so that the real init inherits none.
 pub fn reap() {
     while let Ok(Some(_)) = rustix::process::wait(WaitOptions::NOHANG) {}
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_process_with_threads_is_not_forked() {
+        let forked = std::thread::spawn(super::fork_alone).join().unwrap();
+        assert_eq!(forked.unwrap_err().to_string(), "this process has started a thread");
+    }
 }

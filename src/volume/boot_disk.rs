@@ -135,7 +135,7 @@ pub fn candidates<'a>(disks: &'a Disks, settings: &Settings, firmware: &Firmware
 pub fn choose<T>(
     candidates: &[&Disk],
     settings: &Settings,
-    search: &dyn Fn(&Disk) -> Result<T>,
+    search: impl Fn(&Disk) -> Result<T>,
 ) -> Result<T> {
     let mut fitting = Vec::new();
     let mut found = None;

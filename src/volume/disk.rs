@@ -135,9 +135,9 @@ impl Disk {
         let disk = self.name();
         match found.as_slice() {
             [volume] => Ok(Rc::clone(volume)),
-            [] => {
-                Err(self.describe(error!(Missing, "no {wanted} on {disk}")).advice(self.advice_for(wanted)))
-            }
+            [] => Err(self
+                .describe(wanted.named_in(error!(Missing, "no {wanted} on {disk}")))
+                .advice(self.advice_for(wanted))),
             several => {
                 let names: Vec<&str> = several.iter().map(|volume| volume.name()).collect();
                 let error = error!(Ambiguous, "more than one {wanted} on {disk}: {}", names.join(", "));

@@ -8,7 +8,7 @@ use super::stack::{Origin, Volume};
 use crate::error::Result;
 use crate::format::reader::Reader;
 use crate::format::table::Table;
-use crate::plan::{Action, Encrypt, KeySources, Step, Tool, Tools, Unlock, mapper_path};
+use crate::plan::{Action, Encrypt, KeySources, Step, StepKind, Tool, Tools, Unlock, mapper_path};
 use crate::settings::Luks;
 
 pub const CRYPTSETUP: &str = "cryptsetup";
@@ -56,13 +56,13 @@ fn key_sources(luks: &Luks, tools: &Tools) -> Result<KeySources> {
 }
 
 /// The step that does `work`, with all that it needs in /dev.
-pub fn step(verb: &str, why: &str, luks: &Luks, volume: &Volume, work: Action) -> Step {
+pub fn step(kind: StepKind, verb: &str, why: &str, luks: &Luks, volume: &Volume, work: Action) -> Step {
     let mut actions = volume.activation();
     // A keyscript gets the path as it is written, which udev would have made.
     let source = luks.source_path().filter(|path| luks.keyscript.is_some() && *path != volume.path);
     actions.extend(source.map(|path| Action::Link { path: path.into(), target: volume.path.clone() }));
     actions.push(work);
-    Step::new(format!("{verb} {}", luks.name), format!("{} {why}", volume.name()), actions)
+    Step::new(kind, format!("{verb} {}", luks.name), format!("{} {why}", volume.name()), actions)
 }
 
 /// A mapping that has been opened.

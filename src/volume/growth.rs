@@ -26,7 +26,7 @@ pub fn plan(volume: &Volume, actions: &mut Vec<Action>) -> Result<u64> {
                 return Ok(current);
             };
             let growth =
-                table.grow(&parent.reader, room, entry).map_err(|error| error.about(&parent.name()))?;
+                table.grow(&parent.reader, room, entry).map_err(|error| error.about(parent.name()))?;
             if !growth.patches.is_empty() {
                 actions.push(Action::Patch { device: parent.path.clone(), patches: growth.patches });
             }

@@ -151,19 +151,19 @@ impl<'a> LuksVolumes<'a> {
 
     /// Why the root may be missing: a volume that could hold it stayed shut.
     pub fn root_failure(&self) -> Option<Error> {
-        self.failure(&|luks| self.holds_root(luks) || !self.holds_data(luks))
+        self.failure(|luks| self.holds_root(luks) || !self.holds_data(luks))
     }
 
     pub fn data_failure(&self) -> Option<Error> {
-        self.failure(&|luks| self.holds_data(luks) || !self.holds_root(luks))
+        self.failure(|luks| self.holds_data(luks) || !self.holds_root(luks))
     }
 
-    fn failure(&self, may_hold: &dyn Fn(&Luks) -> bool) -> Option<Error> {
+    fn failure(&self, may_hold: impl Fn(&Luks) -> bool) -> Option<Error> {
         self.attempts.iter().filter(|(luks, _)| may_hold(luks)).find_map(|(_, outcome)| outcome.clone().err())
     }
 
     pub fn guard_root(&self, disk: &Disk, volume: &Volume, slot: Option<Slot>) -> Result<()> {
-        self.guard(disk, volume, "root", &|luks| slot.is_some_and(|slot| self.holds_slot(luks, slot)))
+        self.guard(disk, volume, "root", |luks| slot.is_some_and(|slot| self.holds_slot(luks, slot)))
     }
 
     /// A volume that is marked for the initramfs and stayed shut might have held the data.
@@ -175,10 +175,10 @@ impl<'a> LuksVolumes<'a> {
                 && !self.holds_root(luks)
                 && self.attempt(luks) != Some(&Ok(()))
         };
-        self.guard(disk, volume, "data", &|luks| self.holds_data(luks) || might_hold(luks))
+        self.guard(disk, volume, "data", |luks| self.holds_data(luks) || might_hold(luks))
     }
 
-    fn guard(&self, disk: &Disk, volume: &Volume, what: &str, holds: &dyn Fn(&Luks) -> bool) -> Result<()> {
+    fn guard(&self, disk: &Disk, volume: &Volume, what: &str, holds: impl Fn(&Luks) -> bool) -> Result<()> {
         let declares = |luks: &&Luks| holds(luks) || disk.is(volume, &luks.device);
         match self.settings.luks.iter().find(declares) {
             Some(luks) if !volume.is_encrypted() => {

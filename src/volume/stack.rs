@@ -141,7 +141,7 @@ impl Volume {
 
     /// Read once, when first asked for.
     pub fn superblock(&self) -> Result<Option<&Superblock>> {
-        let probed = self.superblock.get_or_init(|| self.probe().map_err(|error| error.about(&self.name())));
+        let probed = self.superblock.get_or_init(|| self.probe().map_err(|error| error.about(self.name())));
         probed.as_ref().map(Option::as_ref).map_err(Clone::clone)
     }
 

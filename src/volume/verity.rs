@@ -44,7 +44,7 @@ pub fn find(
         Some(root_hash) => by_hash(&sites(disks, settings, verity, data, slot)?, verity, data, root_hash)
             .map_err(|error| missing_tree(home, settings, slot).unwrap_or(error))?,
         #[cfg(feature = "seal")]
-        None if verity.has_keys() => by_seal(verity, data).map_err(|error| error.about(&data.name()))?,
+        None if verity.has_keys() => by_seal(verity, data).map_err(|error| error.about(data.name()))?,
         None => return Ok(None),
     };
     verified.fec = verity.fec_device.as_ref().map(|device| disks.find_from(home, device)).transpose()?;
@@ -56,7 +56,7 @@ fn missing_tree(home: &Disk, settings: &Settings, slot: Option<Slot>) -> Option<
     let slot = slot.filter(|_| settings.verity.hash_device.is_none())?;
     let found =
         home.find(settings.slots.configured(slot, Role::Verity)?).and_then(|volume| home.opened(volume));
-    found.err().map(|error| error.about(&format_args!("{slot}.verity")))
+    found.err().map(|error| error.about(format_args!("{slot}.verity")))
 }
 
 /// For a layout that knows the tree's volume and the root hash by rules of its own.
@@ -132,7 +132,7 @@ fn by_hash(sites: &[Site], verity: &Verity, data: &Rc<Volume>, root_hash: &[u8])
         match tree.and_then(|tree| tree.map(check).transpose()) {
             Ok(Some(verified)) => return Ok(verified),
             Ok(None) => {}
-            Err(error) => first_fault = first_fault.or(Some(error.about(&volume.name()))),
+            Err(error) => first_fault = first_fault.or(Some(error.about(volume.name()))),
         }
     }
     Err(first_fault.unwrap_or_else(|| no_superblock(sites, data)))

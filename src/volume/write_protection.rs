@@ -2,7 +2,7 @@
 
 use super::disk::Disk;
 use super::stack::Origin;
-use crate::plan::{Action, Step};
+use crate::plan::{Action, Step, StepKind};
 
 /// What the Raspberry Pi's layout leaves before its first partition.
 const SIZE: u32 = 8 << 20;
@@ -18,5 +18,5 @@ pub fn plan(disk: &Disk) -> Step {
     } else {
         Action::WriteProtect { disk: disk.name().into(), size: SIZE }
     };
-    Step::new(name, why, vec![action]).or_warn()
+    Step::new(StepKind::WriteProtect, name, why, vec![action])
 }

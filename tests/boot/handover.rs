@@ -87,3 +87,9 @@ fn run_by_hand_it_only_prints() {
         )
     );
 }
+
+#[test]
+fn it_is_a_static_pie_with_relro() {
+    let init = Image::copy_of(&host::program("slotinit", Arch::X86_64));
+    rig::Text(init.run("readelf -lW $IMAGE")).says("type is DYN").says("GNU_RELRO").lacks("INTERP");
+}

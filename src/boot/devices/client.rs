@@ -73,7 +73,7 @@ impl Devices {
     }
 
     fn ask(&mut self, request: &str) {
-        supervisor::allow(supervisor::STEP);
+        supervisor::progress();
         self.channel.send(request);
         while self.receive_disk() {}
     }
@@ -92,7 +92,7 @@ impl Devices {
             wait.spent += clock::uptime().saturating_sub(start);
         }
         let open = |name: String| {
-            supervisor::allow(supervisor::STEP);
+            supervisor::progress();
             disks::open(&name, self.settings).inspect_err(|cause| log::info!("{name}: {cause}")).ok()
         };
         std::mem::take(&mut self.arrived).into_iter().filter_map(open).collect()

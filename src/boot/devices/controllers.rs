@@ -14,7 +14,7 @@ pub struct Unbound {
 
 #[cfg(feature = "diagnosis")]
 pub fn unbound() -> Vec<Unbound> {
-    unbound_on(&|_| true)
+    unbound_on(|_| true)
 }
 
 /// Those that a module of `index` could be for. Each device takes time to look at.
@@ -23,10 +23,10 @@ pub fn unbound_for(index: &Index) -> Vec<Unbound> {
     kinds.dedup();
     // A device with such an alias is on the bus of that name. One with `of:` or `acpi:` may be on any.
     let is_tied = kinds.iter().all(|kind| ["pci", "virtio", "usb", "scsi", "mmc"].contains(kind));
-    unbound_on(&|bus| !is_tied || kinds.contains(&bus))
+    unbound_on(|bus| !is_tied || kinds.contains(&bus))
 }
 
-fn unbound_on(is_wanted: &dyn Fn(&str) -> bool) -> Vec<Unbound> {
+fn unbound_on(is_wanted: impl Fn(&str) -> bool) -> Vec<Unbound> {
     let mut found = Vec::new();
     // A processor's alias would load every packed cipher that it can accelerate, needed or not.
     let has_drivers = |bus: &&String| !matches!(bus.as_str(), "cpu" | "memory" | "node");

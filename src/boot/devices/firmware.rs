@@ -12,7 +12,7 @@ pub const EFI_VARIABLES: &str = "/sys/firmware/efi/efivars";
 const VENDOR: &str = "4a67b082-0a4c-41cf-b6c7-440b29bb8c4f";
 
 pub fn read(devices: &mut Devices) -> Firmware {
-    let cell = |name: &str| sys::read(&format!("{RASPBERRY_PI}/{name}")).ok().map(|bytes| bytes.be32(0));
+    let cell = |name: &str| std::fs::read(format!("{RASPBERRY_PI}/{name}")).ok().map(|bytes| bytes.be32(0));
     let [partuuid, pcr] =
         efi_variables(devices, ["LoaderDevicePartUUID", "StubPcrKernelImage"]).unwrap_or_default();
     Firmware {
@@ -35,7 +35,7 @@ fn efi_variables(devices: &mut Devices, names: [&str; 2]) -> Option<[String; 2]>
         return None;
     }
     let values = names.map(|name| {
-        let bytes = sys::read(&format!("{EFI_VARIABLES}/{name}-{VENDOR}")).unwrap_or_default();
+        let bytes = std::fs::read(format!("{EFI_VARIABLES}/{name}-{VENDOR}")).unwrap_or_default();
         // Four bytes of attributes, then ASCII as UTF-16.
         bytes.iter().skip(4).step_by(2).take(36).map(|&byte| char::from(byte)).collect()
     });

@@ -1,9 +1,12 @@
 //! Work that a device could hold up for ever. Each job has a thread, and is waited for only so long.
 
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-const TIMEOUT: Duration = Duration::from_secs(30);
+use crate::boot::process::threads;
+use crate::plan::policy::waits;
+
+const TIMEOUT: Duration = Duration::from_secs(waits::DRIVER as u64);
 
 pub type JobId = usize;
 
@@ -20,7 +23,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Jobs {
-    pub fn start(&'static self, name: String, after: Vec<JobId>, work: Arc<dyn Fn() + Send + Sync>) -> JobId {
+    pub fn start(
+        &'static self,
+        name: String,
+        after: Vec<JobId>,
+        work: impl FnOnce() + Clone + Send + 'static,
+    ) -> JobId {
         let mut pending = lock(&self.pending);
         let id = pending.len();
         pending.push(Some(name));
@@ -31,7 +39,7 @@ impl Jobs {
             lock(&self.pending).get_mut(id).map(Option::take);
             self.changed.notify_all();
         };
-        if crate::sys::thread::spawn(Box::new(job.clone())).is_err() {
+        if threads::spawn(job.clone()).is_err() {
             job();
         }
         id

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use rustix::io::Errno;
 
@@ -75,7 +75,7 @@ impl Loader {
             }
             _ => log::debug!("loaded {name}"),
         };
-        self.jobs.start(format!("module {name}"), after, Arc::new(work))
+        self.jobs.start(format!("module {name}"), after, work)
     }
 }
 

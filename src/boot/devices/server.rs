@@ -1,11 +1,12 @@
 //! The one loop that serves the kernel's uevents, in a process beside PID 1.
 
 use std::fs::File;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use super::jobs::{JobId, lock};
 use super::loader::Loader;
 use super::{catalogue, controllers, disks, modprobe};
+use crate::boot::process::threads;
 use crate::plan::unloadable;
 use crate::settings::Settings;
 use crate::sys::channel::Channel;
@@ -70,7 +71,7 @@ pub fn run(settings: &'static Settings, events: Socket, channel: Channel) -> ! {
             server.take_events(&mut lock(&server.inbox));
         }
     };
-    if let Err(cause) = sys::thread::spawn(Box::new(listen)) {
+    if let Err(cause) = threads::spawn(listen) {
         log::warn!("cannot serve the devices that come later: {cause}");
     }
     while server.channel.receive().is_some_and(|request| server.answer(&request)) {}
@@ -188,7 +189,7 @@ impl Server {
     }
 
     fn start_reading(&'static self, name: String) -> JobId {
-        self.loader.jobs.start(format!("disk {name}"), Vec::new(), Arc::new(move || self.read_disk(&name)))
+        self.loader.jobs.start(format!("disk {name}"), Vec::new(), move || self.read_disk(&name))
     }
 
     /// PID 1 hears of each medium once, and never of a disk that does not answer.
@@ -212,6 +213,6 @@ impl Server {
                 self.channel.send(&format!("{DISK}{name}"));
             }
         };
-        may_have_changed.then(|| self.loader.jobs.start("UBI".into(), Vec::new(), Arc::new(work)))
+        may_have_changed.then(|| self.loader.jobs.start("UBI".into(), Vec::new(), work))
     }
 }

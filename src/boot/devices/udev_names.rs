@@ -97,7 +97,7 @@ fn by_id(name: &str, directory: &str, bus_path: &str) -> Vec<String> {
 }
 
 fn scsi_ids(directory: &str, bus_path: &str) -> Vec<String> {
-    let page = |number: &str| sys::read(&format!("{directory}/device/vpd_pg{number}")).unwrap_or_default();
+    let page = |number: &str| std::fs::read(format!("{directory}/device/vpd_pg{number}")).unwrap_or_default();
     let [vendor, model] =
         ["vendor", "model"].map(|file| sys::attribute(&format!("{directory}/device/{file}")));
     let with_maker =

@@ -1,6 +1,5 @@
 //! The end of a boot that cannot go on: say why, leave the disks clean, and do as the user chose.
 
-use std::ffi::c_int;
 use std::sync::OnceLock;
 
 use super::inherited::Inherited;
@@ -9,15 +8,17 @@ use crate::boot::root::stage;
 use crate::boot::volumes::mapper;
 use crate::error::Error;
 use crate::format::columns;
+use crate::format::console_record::{Event, TAG};
 use crate::settings::{OnFailure, Settings};
 use crate::sys::power::{self, RebootMode};
-use crate::sys::{self, console, kmsg, mount, process};
+use crate::sys::{self, crash, mount, process};
 
 static POLICY: OnceLock<OnFailure> = OnceLock::new();
 
 pub fn configure(settings: &Settings) {
     let is_forbidden = settings.on_failure == OnFailure::Shell && settings.locked;
     POLICY.get_or_init(|| if is_forbidden { OnFailure::Reboot } else { settings.on_failure });
+    crash::end_with(mode());
 }
 
 /// Makes a fault of our own end like any other failure, and not in a kernel panic.
@@ -30,20 +31,14 @@ pub fn catch_crashes() {
             None,
         )
     }));
-    power::on_crash(crashed);
-}
-
-extern "C" fn crashed(_signal: c_int) {
-    const LINE: &str = "slotinit: boot failed: slotinit crashed, or ran out of memory";
-    let _ = kmsg::write_error(LINE);
-    console::print(LINE);
-    console::print("\n");
-    power::end(mode())
+    crash::catch(format!("{TAG}{}slotinit crashed, or ran out of memory", Event::Failed.keyword()));
+    #[cfg(feature = "luks")]
+    crate::format::luks::on_thread_start(crash::guard_this_thread);
 }
 
 /// With `inherited`, leaving a debug shell starts the boot again.
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
-    error.log(log::Level::Error, logging::BOOT_FAILED);
+    logging::boot_failed(error);
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
     supervisor::allow_ending();
     unmount();

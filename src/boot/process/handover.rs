@@ -8,7 +8,8 @@ use super::inherited::Inherited;
 use super::{logging, supervisor, watchdog};
 use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
-use crate::plan::{Base, FIRST_BOOT, api_mount_points};
+use crate::format::console_record::Event;
+use crate::plan::{Base, FIRST_BOOT, StepKind, api_mount_points};
 use crate::sequence::report::Report;
 use crate::settings::Settings;
 use crate::sys::{self, clock, mount, process};
@@ -27,8 +28,7 @@ pub fn start(
     settings: &Settings,
     inherited: &Inherited,
 ) -> Result<Infallible> {
-    supervisor::begin("start the init");
-    supervisor::allow(supervisor::STEP);
+    supervisor::begin(StepKind::StartInit, "start the init");
     watchdog::prepare_hand_over();
     report.warnings = logging::take_warnings();
     runtime::write(
@@ -49,7 +49,7 @@ pub fn start(
     let arguments = [arguments, identity.as_deref().as_slice()].concat();
     let mut error = error!(System, "cannot run the init");
     for program in programs {
-        log::debug!("starting {program}");
+        log::debug!("{}{program}", Event::Starting.keyword());
         let path = CString::new(program.as_str()).context(program)?;
         let cause = process::exec(&path, &[&[path.as_c_str()], arguments.as_slice()].concat(), environment);
         error = error.seen(format!("{program}: {cause}"));

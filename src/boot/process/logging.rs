@@ -1,15 +1,15 @@
 //! The log goes to the kernel's, which decides what the console shows, and to a file.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-use crate::error::plain_message;
+use crate::error::{Error, plain_message};
+use crate::format::console_record::{Event, TAG};
 use crate::settings::Settings;
 use crate::sys::{clock, console, kmsg};
 
-pub const BOOT_FAILED: &str = "boot failed: ";
 const FILE: &str = "/run/slotinit/log";
 
 /// Each ends with a NUL. It is a file, since the device server warns too.
@@ -30,6 +30,11 @@ pub fn configure(settings: &Settings) {
     }
 }
 
+/// Tools and people look for this line as it is, and kernlog would put a name before it.
+pub fn boot_failed(error: &Error) {
+    write_message(&format!("{}{error}", Event::Failed.keyword()), Level::Error, kmsg::write_error);
+}
+
 /// For the status.
 pub fn take_warnings() -> Vec<String> {
     let all = crate::sys::attribute(WARNINGS);
@@ -44,9 +49,7 @@ impl Log for Logger {
 
     fn log(&self, record: &Record) {
         let message = plain_message(record);
-        // Tools and people look for this line as it is, and kernlog would put a name before it.
-        let is_bare = message.starts_with(BOOT_FAILED);
-        format!("slotinit: {message}").split('\n').for_each(|line| write_line(record.level(), is_bare, line));
+        write_message(&message, record.level(), |line| kmsg::write(record.level(), line));
         if record.level() == Level::Warn {
             append(WARNINGS, &(message + "\0"));
         }
@@ -55,14 +58,15 @@ impl Log for Logger {
     fn flush(&self) {}
 }
 
-fn write_line(level: Level, is_bare: bool, line: &str) {
-    let write = |record| if is_bare { kmsg::write_error(record) } else { kmsg::write(level, record) };
-    let logged = records(line).try_for_each(write);
-    if level == Level::Error && !(logged.is_ok() && kmsg::shows_errors()) {
-        console::print(&format!("{line}\n"));
+fn write_message(message: &str, level: Level, to_kmsg: impl Fn(&str) -> io::Result<()>) {
+    for line in format!("{TAG}{message}").split('\n') {
+        let logged = records(line).try_for_each(&to_kmsg);
+        if level == Level::Error && !(logged.is_ok() && kmsg::shows_errors()) {
+            console::print(&format!("{line}\n"));
+        }
+        let now = clock::uptime();
+        append(FILE, &format!("[{:5}.{:06}] {line}\n", now.as_secs(), now.subsec_micros()));
     }
-    let now = clock::uptime();
-    append(FILE, &format!("[{:5}.{:06}] {line}\n", now.as_secs(), now.subsec_micros()));
 }
 
 fn append(path: &str, text: &str) {

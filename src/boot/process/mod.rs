@@ -8,5 +8,6 @@ pub mod logging;
 pub mod programs;
 pub mod shell;
 pub mod supervisor;
+pub mod threads;
 pub mod usage;
 pub mod watchdog;

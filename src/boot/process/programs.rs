@@ -52,9 +52,9 @@ pub fn run(
     })
 }
 
-/// Runs a program that asks nothing, and must exit with 0 within `limit` seconds.
-pub fn complete(tool: &Tool, arguments: &[&str], limit: u32) -> Result<()> {
-    check_success(tool, run(tool, arguments, &[], Some(limit), Streams::Unattended)?)
+/// Runs a program that asks nothing, and must exit with 0 within the timeout of its step.
+pub fn complete(tool: &Tool, arguments: &[&str]) -> Result<()> {
+    check_success(tool, run(tool, arguments, &[], Some(supervisor::timeout()), Streams::Unattended)?)
 }
 
 pub fn check_success(tool: &Tool, end: End) -> Result<()> {

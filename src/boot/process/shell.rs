@@ -20,6 +20,6 @@ pub fn open(on_leaving: &str) -> bool {
     let shell = Tool { path: SHELL.into(), tree: None };
     let ended =
         programs::run(&shell, &["-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
-    supervisor::allow(supervisor::STEP);
+    supervisor::progress();
     ended.inspect_err(|error| log::error!("{}", error.cause())).is_ok()
 }

@@ -17,7 +17,7 @@ use crate::sys::{self, fs_verity, loop_device, mount};
 const LOWER: &str = "/ostree/.private/cfsroot-lower";
 
 /// `load_loop` is only called where erofs cannot mount a file, as before Linux 6.12.
-pub fn compose(staging: &mut Staging, wanted: &Composefs, load_loop: &mut dyn FnMut()) -> Result<()> {
+pub fn compose(staging: &mut Staging, wanted: &Composefs, load_loop: impl FnOnce()) -> Result<()> {
     let (deployment, name) = staging.make_parent(&wanted.image)?;
     // What is measured is what is mounted: both go by this descriptor.
     let mut image = deployment.read(&name).context(&wanted.image)?;

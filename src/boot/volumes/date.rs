@@ -24,7 +24,7 @@ impl Date {
 
     /// A mount stamps the superblock, and unless a whole unmount follows, nothing stamps it again.
     /// Stamped with the guess, it would bring a wrong date back however often that was corrected.
-    pub fn without_guess(&self, mount: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    pub fn without_guess(&self, mount: impl FnOnce() -> Result<()>) -> Result<()> {
         let is_set_back =
             self.guessed > 0 && clock::set_date(clock::date().saturating_sub(self.guessed)).is_ok();
         let outcome = mount();

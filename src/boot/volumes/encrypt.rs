@@ -53,7 +53,7 @@ fn set_up_workshop(key: &[u8]) -> std::io::Result<()> {
 
 fn make(work: &Encrypt) -> Result<()> {
     let Encrypt { luks, device, cryptsetup, .. } = work;
-    let run = |arguments: &[&str]| programs::complete(cryptsetup, arguments, unlock::KDF_LIMIT);
+    let run = |arguments: &[&str]| programs::complete(cryptsetup, arguments);
     let common = ["--batch-mode", "--header", HEADER, "--key-file", KEY, device];
     let options = format_options(work);
     run(&[&["luksFormat"], &common[..], &Vec::from_iter(options.iter().map(String::as_str))].concat())?;
@@ -101,7 +101,7 @@ fn enrol(Encrypt { luks, .. }: &Encrypt, enroller: &Tool) -> Result<()> {
         Vec::from_iter(options.iter().filter_map(|(name, value)| Some(format!("--{name}={}", (*value)?))));
     let arguments = Vec::from_iter(options.iter().map(String::as_str).chain([HEADER]));
     let enrolled = token::run(enroller, &arguments, token::prompt_limit(luks));
-    enrolled.map_err(|error| error.about(&"the TPM seals no key"))?;
+    enrolled.map_err(|error| error.about("the TPM seals no key"))?;
     if Header::read(&read(HEADER)?)?.takes_passphrase() {
         return Err(error!(System, "{enroller} has left the passing key in the header")
             .advice("use systemd 252 or later"));

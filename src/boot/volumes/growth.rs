@@ -6,8 +6,7 @@ use std::io;
 use rustix::io::Errno;
 
 use super::block::{patch, read};
-use super::fsck;
-use crate::boot::process::{programs, supervisor};
+use crate::boot::process::programs;
 use crate::boot::root::stage;
 use crate::error::{Context, Result};
 use crate::format::superblock::Kind;
@@ -16,16 +15,14 @@ use crate::plan::{Base, MountFlags, Tool};
 use crate::sys::{block, mount};
 
 pub fn grow(device: &str, block_size: u64) -> Result<()> {
-    supervisor::allow(fsck::TIME_LIMIT);
     let grow = || {
         let volume = read(device)?;
         patch(device, &[growth_mark::mark(&volume)?])?;
         let resize = |top: &str| block::grow_ext4(&File::open(top)?, volume.size() / block_size);
-        let grown =
-            while_mounted(device, MountFlags::NOATIME, &resize).context("the kernel cannot resize it");
+        let grown = while_mounted(device, MountFlags::NOATIME, resize).context("the kernel cannot resize it");
         grown.and(finish(device))
     };
-    grow().map_err(|error| error.about(&device).or_advice("check it with e2fsck, and grow it with resize2fs"))
+    grow().map_err(|error| error.about(device).or_advice("check it with e2fsck, and grow it with resize2fs"))
 }
 
 /// Replays the journal of a marked volume, and removes the mark. The replay needs a mount of its own,
@@ -34,7 +31,7 @@ pub fn finish(device: &str) -> Result<()> {
     let volume = read(device)?;
     let state = || Ok(superblock::probe(&volume)?.and_then(|found| Some((found.size?, found.ext4?))));
     let size = || state().map(|state| state.map(|(size, _)| size));
-    let replay = || while_mounted(device, MountFlags::RDONLY, &|_| Ok(()));
+    let replay = || while_mounted(device, MountFlags::RDONLY, |_| Ok(()));
     let doing = format_args!("cannot replay the journal of {device}");
 
     if state()?.is_some_and(|(_, ext4)| ext4.dirty_journal) {
@@ -56,7 +53,7 @@ pub fn finish(device: &str) -> Result<()> {
 }
 
 pub fn resize(program: &Tool, device: &str, kind: Kind) -> Result<()> {
-    let run = |arguments: &[&str]| programs::complete(program, arguments, fsck::TIME_LIMIT);
+    let run = |arguments: &[&str]| programs::complete(program, arguments);
     let extent = || Ok(superblock::probe(&read(device)?)?.and_then(|found| found.extent));
     let (top, before) = (stage::directory(Base::Data), extent()?);
     // resize.f2fs wants it unmounted, but with its log replayed.
@@ -79,7 +76,7 @@ pub fn resize(program: &Tool, device: &str, kind: Kind) -> Result<()> {
 }
 
 /// A kernel may refuse our writes to a device that is mounted, so the mount ends with the work.
-fn while_mounted(device: &str, flags: MountFlags, work: &dyn Fn(&str) -> io::Result<()>) -> io::Result<()> {
+fn while_mounted(device: &str, flags: MountFlags, work: impl Fn(&str) -> io::Result<()>) -> io::Result<()> {
     let top = stage::directory(Base::Data);
     mount::mount(device, top, "ext4", flags, "errors=remount-ro")?;
     work(top).and(mount::detach(top))

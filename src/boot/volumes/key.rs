@@ -7,6 +7,7 @@ use crate::boot::process::{programs, supervisor};
 use crate::boot::root::stage;
 use crate::error::{Context, Kind, Result};
 use crate::format::luks::Secret;
+use crate::plan::policy::waits;
 use crate::plan::{Encrypt, KeySources, Tool, Unlock};
 use crate::settings::Luks;
 use crate::sys::console;
@@ -16,14 +17,11 @@ use crate::volume::key_file;
 const MAX_KEYSCRIPT_OUTPUT: usize = 64 << 10;
 /// The most that a terminal takes in one line.
 const MAX_LINE: usize = 4096;
-/// Seconds, where crypttab gives no `timeout=`.
-const KEYSCRIPT_LIMIT: u32 = 60;
-pub const PROMPT_LIMIT: u32 = 120;
 
 /// Calls `open` until it takes a passphrase, or the tries are used up.
 pub fn with_each_passphrase(
     Unlock { luks, device, sources, .. }: &Unlock,
-    open: &dyn Fn(&[u8]) -> Result<Secret>,
+    open: impl Fn(&[u8]) -> Result<Secret>,
 ) -> Result<Secret> {
     if let Some(Ok(key)) = luks.try_empty.then(|| open(b"")) {
         return Ok(key);
@@ -81,7 +79,7 @@ fn from_file(luks: &Luks, sources: &KeySources, path: &str) -> Result<Secret> {
 fn from_program(luks: &Luks, program: &Tool, device: &str, tried: u32) -> Result<(Secret, End)> {
     let argument = luks.key_file.as_deref().unwrap_or("none");
     let variables = luks.keyscript_variables(device, tried);
-    let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(KEYSCRIPT_LIMIT);
+    let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(waits::KEYSCRIPT);
     let mut key = Secret::new(Vec::with_capacity(MAX_KEYSCRIPT_OUTPUT + 1));
     let ended = programs::run(program, &[argument], &variables, Some(limit), Streams::Captured(&mut key));
     match ended.map_err(|error| error.seen("it is the keyscript, and may print 64 KiB at most"))? {
@@ -94,7 +92,7 @@ fn from_program(luks: &Luks, program: &Tool, device: &str, tried: u32) -> Result
 }
 
 fn from_console(luks: &Luks, device: &str) -> Result<Secret> {
-    let limit = luks.timeout.unwrap_or(PROMPT_LIMIT);
+    let limit = luks.timeout.unwrap_or(waits::PROMPT);
     let mut line = Secret::new(Vec::with_capacity(MAX_LINE));
     let prompt = format!("Passphrase for {} ({device}): ", luks.name);
     let deadline = supervisor::allow_wait(Some(limit).filter(|&seconds| seconds > 0));

@@ -1,7 +1,6 @@
 //! Making a file system, under a mark that has the next boot begin again after a power cut.
 
 use super::block::{patch, read};
-use super::fsck::TIME_LIMIT;
 use crate::boot::process::programs;
 use crate::error::{Context, Result};
 use crate::format::{blank, hex};
@@ -22,7 +21,7 @@ pub fn format(program: &Tool, device: &str, fstype: &str, label: &str) -> Result
     };
     let volume = read(device)?;
     patch(device, &[blank::mark(&volume, &uuid), blank::erase_start(&volume)])?;
-    programs::complete(program, &[options, &[device]].concat(), TIME_LIMIT)?;
+    programs::complete(program, &[options, &[device]].concat())?;
     if blank::is_marked(&volume) { patch(device, &[blank::unmark(&volume)]) } else { Ok(()) }
 }
 

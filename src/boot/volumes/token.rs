@@ -2,18 +2,16 @@
 
 use std::time::Duration;
 
-use super::key::PROMPT_LIMIT;
 use crate::boot::devices::firmware::EFI_VARIABLES;
 use crate::boot::process::{programs, supervisor};
 use crate::error::Result;
+use crate::plan::policy::waits;
 use crate::plan::{MountFlags, Tool, Tools, Unlock};
 use crate::settings::{Luks, Token};
 use crate::sys::process::Streams;
 use crate::sys::{self, mount};
 use crate::volume::encrypted::CRYPTSETUP;
 
-/// Seconds, beyond any prompt. A slow TPM takes a minute to derive its primary key.
-const WORK_LIMIT: u32 = 120;
 const POLL: Duration = Duration::from_millis(50);
 /// How a HID report descriptor starts that has FIDO's usage page.
 const FIDO_DESCRIPTOR: &[u8] = b"\x06\xd0\xf1";
@@ -46,7 +44,7 @@ pub fn check_present(luks: &Luks) -> Result<()> {
 
 fn is_present(luks: &Luks, token: Token) -> bool {
     let is_fido = |name: &String| {
-        let descriptor = sys::read(&format!("/sys/class/hidraw/{name}/device/report_descriptor"));
+        let descriptor = std::fs::read(format!("/sys/class/hidraw/{name}/device/report_descriptor"));
         descriptor.is_ok_and(|bytes| bytes.starts_with(FIDO_DESCRIPTOR))
     };
     match (token, luks.option(if token == Token::Tpm2 { "tpm2-device" } else { "fido2-device" })) {
@@ -62,13 +60,13 @@ fn is_present(luks: &Luks, token: Token) -> bool {
 pub fn attach(attacher: &Tool, Unlock { luks, device, .. }: &Unlock) -> Result<()> {
     check_present(luks)?;
     // One try for each token leaves it none for a passphrase, which is ours to ask for.
-    let (tries, prompt) = (luks.tokens().count(), luks.timeout.unwrap_or(PROMPT_LIMIT));
+    let (tries, prompt) = (luks.tokens().count(), luks.timeout.unwrap_or(waits::PROMPT));
     let options =
         format!("{}luks,tries={tries},token-timeout=1,timeout={prompt}", luks.options_for_systemd());
     let key_file = luks.key_file.as_deref().filter(|_| luks.keyscript.is_none()).unwrap_or("-");
     run(attacher, &["attach", &luks.name, device, key_file, &options], prompt_limit(luks)).map_err(|error| {
         let token = luks.tokens().next().unwrap_or(Token::Tpm2);
-        error.about(&format_args!("the {token} gives no key")).advice(
+        error.about(format_args!("the {token} gives no key")).advice(
             "its own message, before this one, says why: the device, a bound PCR or the PIN is not the one enrolled",
         )
     })
@@ -78,7 +76,7 @@ pub fn attach(attacher: &Tool, Unlock { luks, device, .. }: &Unlock) -> Result<(
 pub fn extend(tools: &Tools, name: &str, size: u64) -> Result<()> {
     let arguments = ["resize", "--token-only", "--size", &(size / 512).to_string(), name];
     let resized =
-        tools.need(&[CRYPTSETUP]).and_then(|cryptsetup| run(&cryptsetup, &arguments, Some(PROMPT_LIMIT)));
+        tools.need(&[CRYPTSETUP]).and_then(|cryptsetup| run(&cryptsetup, &arguments, Some(waits::PROMPT)));
     resized.map_err(|error| error.advice("the next boot opens it at its new size, and goes on"))
 }
 
@@ -88,7 +86,7 @@ pub fn measure(measurer: &Tool, phase: &str) -> Result<()> {
 
 /// The seconds that a question for a PIN may take; `None` where nobody is to be asked.
 pub fn prompt_limit(luks: &Luks) -> Option<u32> {
-    (!luks.headless).then(|| luks.timeout.unwrap_or(PROMPT_LIMIT))
+    (!luks.headless).then(|| luks.timeout.unwrap_or(waits::PROMPT))
 }
 
 pub fn run(tool: &Tool, arguments: &[&str], prompt: Option<u32>) -> Result<()> {
@@ -96,7 +94,7 @@ pub fn run(tool: &Tool, arguments: &[&str], prompt: Option<u32>) -> Result<()> {
     let _ = std::fs::create_dir_all("/run/systemd/ask-password");
     let is_mounted = FIRMWARE_MOUNTS
         .map(|(fstype, path)| mount::mount(fstype, path, fstype, MountFlags::RDONLY, "").is_ok());
-    let limit = (prompt != Some(0)).then(|| WORK_LIMIT.saturating_add(prompt.unwrap_or(0)));
+    let limit = (prompt != Some(0)).then(|| waits::TOKEN.saturating_add(prompt.unwrap_or(0)));
     let streams = if prompt.is_some() { Streams::Interactive } else { Streams::Unattended };
     // There its reasons outlast the boot, in the journal.
     let ended = programs::run(tool, arguments, &["SYSTEMD_LOG_TARGET=kmsg".into()], limit, streams);

@@ -12,8 +12,6 @@ use crate::format::luks::{Keyslot, SECTOR, Secret};
 use crate::plan::{Mapping, Unlock};
 use crate::sys::keyring::Key;
 
-/// Seconds for one keyslot. cryptsetup aims at two, but on the machine that made the volume.
-pub const KDF_LIMIT: u32 = 600;
 /// Suits direct reads, and a disk of any sector size.
 const ALIGNMENT: usize = 4096;
 
@@ -33,10 +31,10 @@ pub fn open(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
 
 fn open_by_passphrase(unlock: &Unlock, mapper: &mut Mapper) -> Result<()> {
     let Unlock { luks, header, device, .. } = unlock;
-    let volume_key = key::with_each_passphrase(unlock, &|passphrase| {
-        supervisor::allow(KDF_LIMIT);
+    let volume_key = key::with_each_passphrase(unlock, |passphrase| {
+        supervisor::progress();
         header.unlock(passphrase, free_memory_kib(), &mut |keyslot, area_key| {
-            supervisor::allow(KDF_LIMIT);
+            supervisor::progress();
             decrypt_area(unlock, keyslot, area_key)
         })
     })?;

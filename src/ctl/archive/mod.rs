@@ -68,7 +68,7 @@ pub struct Unpacked {
 
 impl Unpacked {
     pub fn load(path: &Path) -> Result<Self> {
-        Self::parse(&read_bounded(path)?).map_err(|error| error.about(&path.display()))
+        Self::parse(&read_bounded(path)?).map_err(|error| error.about(path.display()))
     }
 
     pub fn parse(mut bytes: &[u8]) -> Result<Self> {
@@ -201,7 +201,7 @@ pub fn read_bounded(path: &Path) -> Result<Vec<u8>> {
             return Ok(bytes);
         }
     }
-    Err(too_large().about(&path.display()))
+    Err(too_large().about(path.display()))
 }
 
 pub fn too_large() -> Error {

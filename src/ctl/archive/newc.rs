@@ -31,7 +31,7 @@ pub fn write(archive: &Archive, mtime: u32) -> Result<Vec<u8>> {
             return Err(error!(Invalid, "{path} is too long for the kernel").advice("pack it elsewhere"));
         }
         if bytes.len() + entry.data.len() > MAX_SIZE {
-            return Err(too_large().about(&"the image"));
+            return Err(too_large().about("the image"));
         }
         write_entry(&mut bytes, inode, path.trim_start_matches('/'), entry, mtime).context(path)?;
     }

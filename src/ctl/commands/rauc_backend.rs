@@ -224,7 +224,7 @@ impl<'a> Firmware<'a> {
     fn write_default_as_booted(&self) -> Result<()> {
         let path = self.args.bootfs.join("autoboot.txt");
         let edited = self.autoboot.with(self.slots.booted.partition, self.slots.other.partition);
-        let edited = edited.map_err(|error| error.about(&format_args!("{} once edited", path.display())))?;
+        let edited = edited.map_err(|error| error.about(format_args!("{} once edited", path.display())))?;
         match (self.autoboot.bytes(), edited.bytes()) {
             (old, new) if old == new => Ok(()),
             // The file is one sector. Overwriting that is a single write that moves no cluster, where

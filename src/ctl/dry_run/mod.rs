@@ -17,7 +17,7 @@ use inputs::disks;
 pub use inputs::disks::Given;
 use inputs::initramfs::Initramfs;
 use machine::mounts::Mounts;
-use machine::{Images, Taken, contents};
+use machine::{Images, Taken};
 
 use crate::ctl::read::boots::Entry;
 use crate::ctl::read::input;
@@ -25,7 +25,7 @@ use crate::ctl::read::kernel_image::Identity;
 use crate::ctl::read::modules::Kernel;
 use crate::error::{Error, Kind, Result};
 use crate::format::superblock;
-use crate::plan::Base;
+use crate::plan::{Base, StepKind};
 use crate::sequence::Sequence;
 use crate::sequence::report::Report;
 use crate::volume::{Disks, Volume};
@@ -115,8 +115,9 @@ pub fn run(options: &Options, entry: &Entry, given: &[Given]) -> Result<DryRun> 
     {
         Ok(_) if settings.drill => End::Fails(error!(System, "slotinit.break=panic asked for this")),
         Ok(program) => End::Boots(program),
-        Err(error) if contents::is_of_unknown_commit(&error) => {
-            unchecked.push("the signature of the deployment's commit".into());
+        Err(error) if error.kind() == Kind::Unchecked => {
+            // For a volume, the machine has said so already.
+            unchecked.extend((!machine.is_partial).then(|| error.cause().into()));
             End::Unknown
         }
         Err(error) if machine.waits_for_ever => End::Waits(error),
@@ -140,10 +141,10 @@ pub fn run(options: &Options, entry: &Entry, given: &[Given]) -> Result<DryRun> 
         unknown_kernel.map(|name| format!("that the initramfs fits {name}, whose format is unknown")),
     );
 
-    let (drivers, is_partial) = (machine.drivers.wanted, !machine.shut.is_empty());
+    let (drivers, is_partial) = (machine.drivers.wanted, machine.is_partial);
     let (steps, mounts) = (machine.steps, machine.mounts);
     let mut dry_run = DryRun { end, report, disks, steps, mounts, unchecked, warnings, drivers, is_partial };
-    dry_run.forget_what_follows_from(&machine.shut, machine.certain_steps);
+    dry_run.forget_what_is_uncertain(machine.certain_steps);
     dry_run.add_the_search();
     // The boot had no need of them, but they belong in the drawing.
     dry_run.disks.add_logical_volumes();
@@ -199,7 +200,7 @@ impl DryRun {
 
     /// Why a release gate would refuse a boot that has no error.
     pub fn flaws(&self) -> impl Iterator<Item = String> {
-        let degraded = self.report.degraded.iter().map(|reason| format!("degraded: {reason}"));
+        let degraded = self.report.reasons().into_iter().map(|reason| format!("degraded: {reason}"));
         degraded.chain(self.unchecked.iter().map(|what| format!("unchecked: {what}")))
     }
 
@@ -211,29 +212,25 @@ impl DryRun {
     }
 
     /// The sequence took each volume that we could not open for one that the boot cannot open.
-    fn forget_what_follows_from(&mut self, shut: &[String], certain_steps: usize) {
-        let follows = |message: &str| shut.iter().any(|cause| message.contains(cause));
-        self.warnings.retain(|warning| !follows(warning));
-        let has_failed = self.error().is_some_and(|error| follows(error.cause()));
-        if !has_failed && !self.report.degraded.iter().any(|reason| follows(reason)) {
+    fn forget_what_is_uncertain(&mut self, certain_steps: usize) {
+        let has_stopped = self.is_partial && matches!(self.end, End::Unknown);
+        if !has_stopped && !self.report.degraded.iter().any(|reason| reason.kind() == Kind::Unchecked) {
             return;
         }
         self.report.degraded.clear();
         self.steps.truncate(certain_steps);
         self.mounts = Mounts::new();
-        if has_failed || self.error().is_none() {
+        if self.error().is_none() {
             self.end = End::Unknown;
         }
     }
 
     /// The status lists the search for the root as a step, though a machine has no part in it.
     fn add_the_search(&mut self) {
-        let search = self.report.steps.iter().enumerate().find(|(_, (name, _))| name == Sequence::SEARCH);
-        if let Some((place, _)) = search.filter(|(place, _)| *place <= self.steps.len()) {
-            self.steps.insert(
-                place,
-                Taken::new(Sequence::SEARCH, "only one volume may fit the settings and hints"),
-            );
+        let search = self.report.steps.iter().enumerate().find(|(_, (kind, ..))| *kind == StepKind::FindRoot);
+        if let Some((place, (kind, name, _))) = search.filter(|(place, _)| *place <= self.steps.len()) {
+            self.steps
+                .insert(place, Taken::new(*kind, name, "only one volume may fit the settings and hints"));
         }
     }
 }

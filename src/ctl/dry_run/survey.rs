@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::{DryRun, Given, Options};
 use crate::ctl::host::output;
 use crate::ctl::read::boots::{self, Blob, Entry};
-use crate::error::{Error, Result};
+use crate::error::{Error, Reason, Result};
 use crate::settings::Settings;
 use crate::volume::{BlockDevice, Disk, NoKernel};
 
@@ -18,9 +18,7 @@ impl Surveyed {
     /// A factory image may have one slot that waits for the first update.
     pub fn is_spare(&self) -> bool {
         let has_no_files = self.entry.kernel.as_ref().is_some_and(Blob::is_on_empty_partition);
-        let is_empty = |error: &Error| {
-            has_no_files || (error.cause().starts_with("slot ") && error.cause().ends_with(") is empty"))
-        };
+        let is_empty = |error: &Error| has_no_files || error.reason() == Some(&Reason::EmptySlot);
         !self.entry.is_default && self.dry_run.error().is_some_and(is_empty)
     }
 

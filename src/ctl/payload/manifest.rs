@@ -106,7 +106,7 @@ impl Artifact {
     pub fn check_size(&self, field: &str, stated: Option<u64>, found: u64) -> Result<()> {
         match stated.filter(|&stated| stated != found) {
             Some(stated) => Err(error!(Invalid, "{field} is {stated} in the manifest, but really {found}")
-                .about(&self.path.display())),
+                .about(self.path.display())),
             None => Ok(()),
         }
     }

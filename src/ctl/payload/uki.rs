@@ -28,7 +28,7 @@ pub fn check(manifest: &Manifest) -> Result<()> {
 
 pub fn check_words(manifest: &Manifest) -> Result<()> {
     check_cmdline(&open(manifest)?, &manifest.version, &hex::encode(&manifest.root_hash))
-        .map_err(|error| error.about(&manifest.kernel.path.display()))
+        .map_err(|error| error.about(manifest.kernel.path.display()))
 }
 
 pub fn check_cmdline(image: &Reader, version: &str, root_hash: &str) -> Result<()> {

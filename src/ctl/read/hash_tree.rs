@@ -47,7 +47,7 @@ pub fn compute(
     data: &mut (dyn Read + Send),
     mut on_leaves: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<Top> {
-    upper_size(tree).map_err(|error| error.about(&name))?;
+    upper_size(tree).map_err(|error| error.about(name))?;
     let block_size = tree.hash_block_size as usize;
     let digests_of = |level: &[u8]| -> Vec<u8> {
         level.chunks(block_size).flat_map(|block| tree.digest(Algorithm::Sha256, block)).collect()

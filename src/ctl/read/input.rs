@@ -19,7 +19,7 @@ pub fn parse<T>(path: &Path, parser: impl FnOnce(&[u8]) -> Result<T>) -> Result<
         ..=MAX_FILE_SIZE => parser(&bytes),
         _ => Err(error!(Invalid, "it is over the limit of 1 MiB").advice("check that it is the right file")),
     };
-    parsed.map_err(|error| error.about(&path.display()))
+    parsed.map_err(|error| error.about(path.display()))
 }
 
 /// A JSON object, after any byte-order mark.

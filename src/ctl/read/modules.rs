@@ -150,7 +150,7 @@ impl Kernel {
 
 /// A module or its firmware, decompressed.
 pub fn expand(source: &Path) -> Result<Vec<u8>> {
-    decompressed(read_bounded(source)?).map_err(|error| error.about(&source.display()))
+    decompressed(read_bounded(source)?).map_err(|error| error.about(source.display()))
 }
 
 fn decompressed(bytes: Vec<u8>) -> Result<Vec<u8>> {

@@ -62,7 +62,7 @@ impl Header {
                 Ok(Some(key)) => return Ok(key),
                 Ok(None) => {}
                 Err(error) => {
-                    let error = error.about(&format_args!("keyslot {}", keyslot.number));
+                    let error = error.about(format_args!("keyslot {}", keyslot.number));
                     log::warn!("skipping {}", error.cause());
                     skipped.push(error);
                 }
@@ -101,7 +101,7 @@ fn no_usable_keyslot(reasons: &[Error]) -> Error {
         return error!(Invalid, "no keyslot is in use, or each has the priority `ignore`")
             .advice("add one with cryptsetup luksAddKey, or raise one with cryptsetup config --priority");
     };
-    let error = first.clone().about(&"no keyslot can be used");
+    let error = first.clone().about("no keyslot can be used");
     others.iter().fold(error, |error, other| error.seen(other.cause()))
 }
 
@@ -112,7 +112,7 @@ pub fn usable(keyslots: Vec<(u32, Result<Keyslot>)>, warnings: &mut Vec<String>)
         match keyslot {
             Ok(keyslot) => usable.push(keyslot),
             Err(error) => {
-                let error = error.about(&format_args!("keyslot {number}"));
+                let error = error.about(format_args!("keyslot {number}"));
                 warnings.push(format!("skipping {}", error.cause()));
                 reasons.push(error);
             }

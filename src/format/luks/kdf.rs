@@ -1,5 +1,7 @@
 //! The functions that stretch a passphrase, and the limits on what a header may make them cost.
 
+use std::sync::OnceLock;
+
 use argon2::{Argon2, Block, Params, Version};
 use rayon::prelude::*;
 use zeroize::Zeroize;
@@ -86,6 +88,13 @@ impl Kdf {
     }
 }
 
+static THREAD_START: OnceLock<fn()> = OnceLock::new();
+
+/// Has each of Argon2's threads call `prepare` before it works.
+pub fn on_thread_start(prepare: fn()) {
+    THREAD_START.get_or_init(|| prepare);
+}
+
 fn run_argon2(argon2: &Argon2, passphrase: &[u8], salt: &[u8], size: usize) -> Result<Secret> {
     let blocks = argon2.params().block_count();
     let mut memory = Vec::new();
@@ -96,6 +105,7 @@ fn run_argon2(argon2: &Argon2, passphrase: &[u8], salt: &[u8], size: usize) -> R
     let cpus = std::thread::available_parallelism().map_or(1, usize::from);
     let pool = rayon::ThreadPoolBuilder::new()
         .num_threads(cpus.min(argon2.params().p_cost() as usize))
+        .start_handler(|_| THREAD_START.get().into_iter().for_each(|prepare| prepare()))
         .build()
         .map_err(|cause| error!(System, "cannot start Argon2's threads: {cause}"))?;
     let mut key = Secret::new(vec![0; size]);

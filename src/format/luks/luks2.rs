@@ -130,7 +130,7 @@ fn read_keyslots(all: &Value, bound: &[&str], room: Range<u64>) -> Result<Vec<(u
         let Some(keyslot) = all.get(&name).filter(|_| bound.contains(&name.as_str())) else { continue };
         // Other faults cost one keyslot, but this one discredits the header.
         if let Ok(cipher) = keyslot.object("area").and_then(|area| area.text("encryption")) {
-            refuse_null_cipher(cipher).map_err(|error| error.about(&format_args!("keyslot {name}")))?;
+            refuse_null_cipher(cipher).map_err(|error| error.about(format_args!("keyslot {name}")))?;
         }
         let queue = match keyslot.number("priority").unwrap_or(NORMAL_PRIORITY) {
             HIGH_PRIORITY.. => &mut high,

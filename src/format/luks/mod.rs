@@ -15,6 +15,7 @@ mod tests;
 
 pub use checks::SECTOR;
 pub use header::Header;
+pub use kdf::on_thread_start;
 pub use keyslot::Keyslot;
 pub use secret::Secret;
 

@@ -80,7 +80,7 @@ impl Group {
                 continue;
             }
             let name_volume =
-                |error: Error| error.about(&format_args!("{name}/{}", volume.name)).or_advice(RESTORE);
+                |error: Error| error.about(format_args!("{name}/{}", volume.name)).or_advice(RESTORE);
             volumes.push(LogicalVolume {
                 name: checked_name(volume.name)?.into(),
                 // The second is written in place of the first where the group has a system ID.

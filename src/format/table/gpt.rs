@@ -129,7 +129,7 @@ impl Gpt {
         disk: &Reader,
         disk_size: u64,
         partition: &Partition,
-        size_up_to: &dyn Fn(u64) -> u64,
+        size_up_to: impl Fn(u64) -> u64,
     ) -> Result<Growth> {
         let sector_size = self.sector_size;
         let mut entries = read_entries(disk, sector_size, &self.header)?;

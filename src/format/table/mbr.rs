@@ -150,7 +150,7 @@ impl Mbr {
         disk: &Reader,
         disk_size: u64,
         partition: &Partition,
-        size_up_to: &dyn Fn(u64) -> u64,
+        size_up_to: impl Fn(u64) -> u64,
     ) -> Result<Growth> {
         let is_logical = partition.number > 4;
         let addressable = u64::from(u32::MAX) * self.sector_size;

@@ -86,8 +86,8 @@ impl Table {
             if room >= partition.size + GROWTH_ALIGNMENT { room - room % 4096 } else { partition.size }
         };
         let growth = match &self.scheme {
-            Scheme::Gpt(gpt) => gpt.grow(disk, disk_size, partition, &size_up_to),
-            Scheme::Mbr(mbr) => mbr.grow(disk, disk_size, partition, &size_up_to),
+            Scheme::Gpt(gpt) => gpt.grow(disk, disk_size, partition, size_up_to),
+            Scheme::Mbr(mbr) => mbr.grow(disk, disk_size, partition, size_up_to),
             Scheme::Kernel => Err(error!(Unsupported, "its partitions are not those of a GPT or an MBR")
                 .advice("enlarge the partition where it is defined, or set grow = no")),
         }?;

@@ -2,12 +2,18 @@
 
 use crate::format::superblock::Superblock;
 use crate::plan::tools::program_names;
-use crate::plan::{Action, Step, Tools};
+use crate::plan::{Action, Step, StepKind, Tools};
 use crate::settings::{Check, Settings};
 use crate::volume::Volume;
 
 /// A check, where the superblock or the command line asks for one.
-pub fn plan(settings: &Settings, volume: &Volume, found: &Superblock, tools: &Tools) -> Option<Step> {
+pub fn plan(
+    kind: StepKind,
+    settings: &Settings,
+    volume: &Volume,
+    found: &Superblock,
+    tools: &Tools,
+) -> Option<Step> {
     let state = found.ext4.as_ref();
     let (why, kernel_copes) = match (settings.data.check, state) {
         (Check::Skip, _) => return None,
@@ -35,5 +41,5 @@ pub fn plan(settings: &Settings, volume: &Volume, found: &Superblock, tools: &To
         repair: settings.data.repair,
         has_errors: state.is_some_and(|state| state.suspect),
     };
-    Some(Step::new(format!("check {}", volume.name()), why, vec![action]))
+    Some(Step::new(kind, format!("check {}", volume.name()), why, vec![action]))
 }

@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::format::growth_mark;
 use crate::format::superblock::{Kind, Superblock};
-use crate::plan::{Action, Plan, Step, Tools};
+use crate::plan::{Action, Plan, Step, StepKind, Tools};
 use crate::settings::Settings;
 use crate::volume::{Volume, growth};
 
@@ -14,7 +14,12 @@ const LEAST_GROWTH: u64 = 4 << 20;
 pub fn finish_interrupted(volume: &Volume) -> Option<Step> {
     growth_mark::is_marked(&volume.reader).then(|| {
         let finish = Action::FinishGrowth { device: volume.path.clone() };
-        Step::new(format!("finish growing {}", volume.name()), "the power failed as it grew", vec![finish])
+        Step::new(
+            StepKind::FinishWork,
+            format!("finish growing {}", volume.name()),
+            "the power failed as it grew",
+            vec![finish],
+        )
     })
 }
 
@@ -24,7 +29,7 @@ pub fn plan(settings: &Settings, volume: &Volume, found: Option<&Superblock>, to
     let used = found.and_then(|found| found.size.or(found.extent)).unwrap_or(volume.reader.size());
     let resizing = (settings.data.grow && size >= used.saturating_add(LEAST_GROWTH)).then(|| {
         let action = resize(volume, found, tools).unwrap_or_else(Action::Refuse);
-        Step::new("grow the data file system", "grow = yes", vec![action]).or_warn()
+        Step::new(StepKind::Grow, "grow the data file system", "grow = yes", vec![action])
     });
     growing.into_iter().chain(resizing).collect()
 }
@@ -37,7 +42,7 @@ pub(super) fn grow_volume(settings: &Settings, volume: &Volume) -> (Option<Step>
         actions.extend(planned.err().map(Action::Refuse));
     }
     let name = format!("grow {}", volume.name());
-    ((!actions.is_empty()).then(|| Step::new(name, "grow = yes", actions).or_warn()), size)
+    ((!actions.is_empty()).then(|| Step::new(StepKind::Grow, name, "grow = yes", actions)), size)
 }
 
 fn resize(volume: &Volume, found: Option<&Superblock>, tools: &Tools) -> Result<Action> {

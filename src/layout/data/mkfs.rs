@@ -4,7 +4,7 @@ use super::growth::grow_volume;
 use crate::error::Result;
 use crate::format::blank;
 use crate::plan::tools::program_names;
-use crate::plan::{Action, Plan, Step, Tools};
+use crate::plan::{Action, Plan, Step, StepKind, Tools};
 use crate::settings::Settings;
 use crate::volume::Volume;
 
@@ -13,13 +13,14 @@ pub fn plan(settings: &Settings, volume: &Volume, fstype: &str, label: &str, too
     let (name, device) = (volume.name(), || volume.path.clone());
     let [own, other] = program_names("mkfs", fstype);
     let program =
-        tools.need(&[&own, &other]).map_err(|error| error.about(&format_args!("{name} is blank")))?;
+        tools.need(&[&own, &other]).map_err(|error| error.about(format_args!("{name} is blank")))?;
     let mut growing = grow_volume(settings, volume).0;
     if let Some(step) = &mut growing {
         step.actions.insert(0, Action::Patch { device: device(), patches: vec![blank::claim()] });
     }
     let format = Action::Format { program, device: device(), fstype: fstype.into(), label: label.into() };
-    let formatting = Step::new(format!("format {name}"), "it is blank, and format = yes", vec![format]);
+    let formatting =
+        Step::new(StepKind::Format, format!("format {name}"), "it is blank, and format = yes", vec![format]);
     Ok(growing.into_iter().chain([formatting]).collect())
 }
 
@@ -29,6 +30,7 @@ pub fn finish_interrupted(settings: &Settings, volume: &Volume) -> Option<Step> 
         let unmark =
             Action::Patch { device: volume.path.clone(), patches: vec![blank::unmark(&volume.reader)] };
         Step::new(
+            StepKind::FinishWork,
             format!("finish formatting {}", volume.name()),
             "a power cut left the mark behind",
             vec![unmark],

@@ -10,7 +10,7 @@ use super::Root;
 use crate::error::{Kind, Result};
 use crate::format::superblock::Superblock;
 use crate::format::{blank, mount_options};
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, Tools};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind, Tools};
 use crate::settings::{DataDevice, Device, Role, Settings, Slot};
 use crate::volume::{Disk, Disks, Volume, slot};
 
@@ -70,7 +70,7 @@ pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools
         DataDevice::Named(named) => format!("the data setting names the {named}"),
         _ => "it has the layout's label for the data".into(),
     };
-    let mut plan = vec![Step::new(format!("open {name}"), why, volume.activation())];
+    let mut plan = vec![Step::new(StepKind::OpenData, format!("open {name}"), why, volume.activation())];
     let is_whole =
         |found: &&Superblock| !settings.data.format || !blank::is_unfinished(&volume.reader, &found.uuid);
     let found = volume.file_system()?.filter(is_whole);
@@ -83,10 +83,12 @@ pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools
             let clock =
                 ext4.map(|state| Action::AdvanceClock { created: state.created, last_used: state.last_used });
             let why = "a clock that is behind the file system confuses the checker";
-            plan.extend(clock.map(|action| Step::new("set the clock", why, vec![action]).or_warn()));
+            plan.extend(
+                clock.map(|action| Step::new(StepKind::SetClock, "set the clock", why, vec![action])),
+            );
             plan.extend(mkfs::finish_interrupted(settings, volume));
             plan.extend(growth::finish_interrupted(volume));
-            plan.extend(fsck::plan(settings, volume, found, tools));
+            plan.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
             found.kind.name()
         }
         (None, Some(foreign)) if !is_unused => foreign,
@@ -103,7 +105,12 @@ pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools
     plan.push(mounting(settings, volume, fstype, ext4.is_none_or(|state| state.has_journal)));
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
-    plan.push(Step::new("look for a factory reset", "a marker file may ask for one", vec![reset]));
+    plan.push(Step::new(
+        StepKind::FactoryReset,
+        "look for a factory reset",
+        "a marker file may ask for one",
+        vec![reset],
+    ));
     Ok(plan)
 }
 
@@ -119,7 +126,7 @@ fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: boo
     let options = format!("{times},lazytime,{defaults},{own}");
     let (flags, options) = mount_options::split(MountFlags::empty(), &options);
     let mount = Mount::new(&volume.path, fstype, Base::Data.top(), flags, &options.join(","));
-    Step::new("mount the data", "it keeps the state", vec![Action::Mount(mount)])
+    Step::new(StepKind::MountData, "mount the data", "it keeps the state", vec![Action::Mount(mount)])
 }
 
 fn check_may_format(settings: &Settings, name: &str, is_unused: bool) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::format::gvariant::Value;
 use crate::format::mount_options;
-use crate::plan::{Action, Base, Composefs, MountFlags, Place, Plan, Step, is_within};
+use crate::plan::{Action, Base, Composefs, MountFlags, Place, Plan, Step, StepKind, is_within};
 use crate::settings::{CONFIG, Layout, Settings};
 use crate::volume::{Disk, boot_disk, slot};
 
@@ -43,7 +43,7 @@ fn find(search: &Search) -> Result<Root> {
     let open = |disk: &Disk| disk.opened(disk.find(device)?);
     Ok(Root {
         layout: Layout::Ostree,
-        volume: boot_disk::choose(&search.candidates()?, settings, &open)?,
+        volume: boot_disk::choose(&search.candidates()?, settings, open)?,
         slot: None,
         name: link.slot.map(String::from),
         why: format!("root= names the {device}"),
@@ -68,7 +68,8 @@ fn compose(settings: &Settings, sysroot: &dyn Files, initramfs: &dyn Files) -> R
     };
     let node = |place: &Place| sysroot.node(&place.path).ok().flatten();
     let mut plan = Plan::new();
-    let mut step = |name: &str, why: &str, actions| plan.push(Step::new(name, why, actions));
+    let mut step =
+        |name: &str, why: &str, actions| plan.push(Step::new(StepKind::ComposeRoot, name, why, actions));
 
     let hotfix_work = top.join(".usr-ovl-work");
     let mut has_hotfix = node(&hotfix_work).is_some();

@@ -54,7 +54,7 @@ impl Options {
             each_key(sysroot, &format!("{}{VENDOR}", deployment.top.path), &mut set)?;
         }
         if let Some(value) = chosen {
-            options.enable(value).map_err(|error| error.about(&"ostree.prepare-root.composefs="))?;
+            options.enable(value).map_err(|error| error.about("ostree.prepare-root.composefs="))?;
         }
         if options.transient_root && options.transient_ro_root {
             return Err(error!(Invalid, "prepare-root.conf sets both root.transient and root.transient-ro")

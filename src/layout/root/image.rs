@@ -1,12 +1,12 @@
 //! From the root's volume to its mounted file system, for every layout.
 
 use super::Root;
-use crate::error::{Error, Result};
+use crate::error::{Error, Reason, Result};
 use crate::format::superblock::{Kind, Superblock};
 use crate::format::{blank, mount_options};
 use crate::layout::Rules;
 use crate::layout::data::fsck;
-use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, Tools, mapper_path};
+use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, StepKind, Tools, mapper_path};
 use crate::settings::{Device, Settings, Verity};
 use crate::volume::verity::Verified;
 use crate::volume::{Disk, Volume, discoverable};
@@ -37,6 +37,7 @@ pub fn check_not_empty(settings: &Settings, root: &Root) -> Result<()> {
     }
     if blank::is_blank(&root.volume.reader)? {
         return Err(error!(Invalid, "{} is empty", root.title())
+            .because(Reason::EmptySlot)
             .advice("write an image to it, or boot the other slot"));
     }
     // The kernel may know a file system that we do not, or repair the block that we read.
@@ -104,10 +105,10 @@ pub fn mounting(settings: &Settings, contents: &Contents, tools: &Tools) -> Resu
     opening.extend(
         (is_immutable && !volume.is_for_ubifs()).then(|| Action::Protect { device: volume.path.clone() }),
     );
-    let mut plan = vec![Step::new(format!("open {title}"), contents.why, opening)];
+    let mut plan = vec![Step::new(StepKind::OpenImage, format!("open {title}"), contents.why, opening)];
     if let Some(verified) = verified {
         let actions = verified.activation(verity_name, volume, contents.verity);
-        plan.push(Step::new(format!("verify {what}"), &verified.why, actions));
+        plan.push(Step::new(StepKind::Verify, format!("verify {what}"), &verified.why, actions));
     }
 
     let wanted = if settings.root.writable { MountFlags::empty() } else { MountFlags::RDONLY };
@@ -121,7 +122,7 @@ pub fn mounting(settings: &Settings, contents: &Contents, tools: &Tools) -> Resu
     }
     // The real system checks a read-only root itself, before it makes it writable.
     if let Some(found) = found.filter(|_| !flags.contains(MountFlags::RDONLY)) {
-        plan.extend(fsck::plan(settings, volume, found, tools));
+        plan.extend(fsck::plan(StepKind::CheckImage, settings, volume, found, tools));
     }
 
     let mount = Mount {
@@ -134,6 +135,7 @@ pub fn mounting(settings: &Settings, contents: &Contents, tools: &Tools) -> Resu
     };
     let source = if found.is_some() { "its superblock".into() } else { format!("{}=", contents.types_word) };
     plan.push(Step::new(
+        StepKind::MountImage,
         format!("mount {what}"),
         format!("{source} gives the type"),
         vec![Action::Mount(mount)],
@@ -178,8 +180,10 @@ pub fn missing_partitions(disk: &Disk) -> Option<Step> {
     let on_disk = disk.volumes.iter().filter(|volume| volume.mapping_name().is_none());
     // One that lies past the end of the disk must not cost the others.
     let whole = on_disk.filter(|volume| volume.reader.size() > 0);
-    Some(
-        Step::new("add the partitions", why?, whole.flat_map(|volume| volume.activation()).collect())
-            .or_warn(),
-    )
+    Some(Step::new(
+        StepKind::AddPartitions,
+        "add the partitions",
+        why?,
+        whole.flat_map(|volume| volume.activation()).collect(),
+    ))
 }

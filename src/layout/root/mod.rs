@@ -41,7 +41,7 @@ impl Search<'_> {
         let Self { settings, firmware, .. } = *self;
         slot::check_has_hint(settings, firmware)?;
         let choose = |disk: &Disk| slot::choose(disk, settings, firmware);
-        let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, &choose)?;
+        let slot::Choice { volume, slot, why } = boot_disk::choose(&self.candidates()?, settings, choose)?;
         Ok(Root {
             layout: settings.layout.unwrap_or(if slot.is_some() { Layout::Ab } else { Layout::Plain }),
             volume,

@@ -9,7 +9,7 @@ use crate::files::{Files, Node};
 use crate::format::mount_options;
 use crate::layout::Mounted;
 use crate::layout::state::own_mounts::OwnMounts;
-use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, Tools};
+use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind, Tools};
 use crate::settings::{Layout, Settings, Usr};
 use crate::volume::verity::{self, Verified};
 use crate::volume::{Disks, Volume};
@@ -71,10 +71,10 @@ pub fn plan(settings: &Settings, root: &Root, usr: &Usr, found: &Found, tools: &
 pub fn placing(mounted: &Mounted) -> Plan {
     let bind = Action::Bind { from: Base::Image.at("/usr"), to: Base::Root.at("/usr") };
     let is_absent = |name: &&str| mounted.image.node(&format!("/{name}")) == Ok(None);
-    let links = links(mounted.image, "/usr", &is_absent);
+    let links = links(mounted.image, "/usr", is_absent);
     vec![
-        Step::new("place /usr", "it is a volume of its own", vec![bind]),
-        Step::new("link into /usr", "the root is new", links).or_warn(),
+        Step::new(StepKind::ComposeRoot, "place /usr", "it is a volume of its own", vec![bind]),
+        Step::new(StepKind::LinkUsr, "link into /usr", "the root is new", links),
     ]
 }
 
@@ -98,11 +98,11 @@ pub fn alone(mounted: &Mounted, directory: &str) -> Step {
         group: 0,
         mode: 0o755,
     }));
-    actions.extend(links(mounted.image, directory, &|_| true));
-    Step::new("place /usr in an empty root", "/ is to be in RAM", actions)
+    actions.extend(links(mounted.image, directory, |_| true));
+    Step::new(StepKind::ComposeRoot, "place /usr in an empty root", "/ is to be in RAM", actions)
 }
 
-fn links(image: &dyn Files, usr: &str, is_wanted: &dyn Fn(&&str) -> bool) -> Vec<Action> {
+fn links(image: &dyn Files, usr: &str, is_wanted: impl Fn(&&str) -> bool) -> Vec<Action> {
     let is_there = |name: &&str| {
         matches!(image.node(&Base::Image.at(usr).join(name).path), Ok(Some(Node::Directory | Node::Link(_))))
     };

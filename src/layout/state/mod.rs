@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::files::Node;
 use crate::format::digest::Algorithm;
 use crate::format::hex;
-use crate::plan::{Action, Base, HELD_DATA, Place, Plan, Step, api_mount_points, is_within};
+use crate::plan::{Action, Base, HELD_DATA, Place, Plan, Step, StepKind, api_mount_points, is_within};
 use crate::settings::{DataDevice, Device, Upper};
 
 const JOURNAL: &str = "/var/log/journal";
@@ -42,8 +42,9 @@ pub fn overlay_in(layer: Place, target: &str) -> Step {
     let (lower, upper, work) = (Base::Image.at(target), layer.join("upper"), layer.join("work"));
     let make = Action::Layer { like: lower.clone(), at: upper.clone() };
     let actions = vec![make, Action::Overlay { lower, upper, work, to: Base::Root.at(target) }];
-    let suffix = if layer.base == Base::Ram { " in RAM" } else { "" };
-    Step::new(format!("overlay {target}{suffix}"), "it is to be writable", actions)
+    let (kind, suffix) =
+        if layer.base == Base::Ram { (StepKind::ComposeRoot, " in RAM") } else { (StepKind::KeepState, "") };
+    Step::new(kind, format!("overlay {target}{suffix}"), "it is to be writable", actions)
 }
 
 impl<'a> State<'a> {
@@ -61,21 +62,21 @@ impl<'a> State<'a> {
 
     /// Binds `source` on `target`, filling it from the image the first time.
     pub fn keep(&mut self, target: &str, source: &str, why: &str) {
-        self.keep_with(target, source, why, &|_| None);
+        self.keep_with(target, source, why, |_| None);
     }
 
-    fn keep_with(&mut self, path: &str, source: &str, why: &str, prepare: &dyn Fn(Place) -> Option<Action>) {
+    fn keep_with(&mut self, path: &str, source: &str, why: &str, prepare: impl Fn(Place) -> Option<Action>) {
         let name = format!("keep {path}");
         let target = match self.resolve(path) {
             Ok(target) => target,
-            Err(error) => return self.skipped.push(Step::refused(name, why, error).or_warn()),
+            Err(error) => return self.skipped.push(Step::refused(StepKind::SkipState, name, why, error)),
         };
         if let Some(own) = self.own_mounts.over(&target).find(|own| !self.is_ours(own, &target, source)) {
             return self.give_way(path, &target, source, &own);
         }
         let factory = [path, &target].into_iter().find_map(|path| factory::copy_of(self.mounted.image, path));
         let from: Vec<Place> = [Base::Image.at(&target)].into_iter().chain(factory).collect();
-        let step = self.in_store(&name, why, &|store| {
+        let step = self.in_store(&name, why, |store| {
             let seed = Action::Seed { from: from.clone(), to: store.at(source) };
             let bind = Action::Bind { from: store.at(source), to: Base::Root.at(&target) };
             [Some(seed), prepare(store.at(source)), Some(bind)].into_iter().flatten().collect()
@@ -143,11 +144,11 @@ impl<'a> State<'a> {
     }
 
     /// The step in the store, falling back on RAM.
-    fn in_store(&self, name: &str, why: &str, actions: &dyn Fn(Base) -> Vec<Action>) -> Step {
-        let in_ram = Step::new(format!("{name} in RAM"), why, actions(Base::Ram)).or_degrade(None);
+    fn in_store(&self, name: &str, why: &str, actions: impl Fn(Base) -> Vec<Action>) -> Step {
+        let in_ram = Step::new(StepKind::KeepState, format!("{name} in RAM"), why, actions(Base::Ram));
         match self.mounted.store {
             Base::Ram => in_ram,
-            store => Step::new(name, why, actions(store)).or_degrade(Some(in_ram)),
+            store => Step::new(StepKind::KeepState, name, why, actions(store)).with_fallback(in_ram),
         }
     }
 
@@ -157,7 +158,7 @@ impl<'a> State<'a> {
         let layer = self.of_slot(&format!("overlay/{}/{name}", self.image_id()));
         let in_ram = overlay_in(Base::Ram.at(&layer), target);
         match (upper, self.mounted.store) {
-            (Upper::Data, Base::Data) => overlay_in(Base::Data.at(&layer), target).or_degrade(Some(in_ram)),
+            (Upper::Data, Base::Data) => overlay_in(Base::Data.at(&layer), target).with_fallback(in_ram),
             _ => in_ram,
         }
     }
@@ -203,19 +204,16 @@ impl<'a> State<'a> {
         if settings.data.device != DataDevice::None && !self.is_data_mount_taken() {
             let bind = Action::Bind { from: store.top(), to: Base::Root.at(&self.data_mount) };
             let step = Step::new(
+                StepKind::KeepState,
                 format!("mount {}", self.data_mount),
                 "the data partition belongs there",
                 vec![bind],
             );
-            self.mounts.push(Kept {
-                target: self.data_mount.clone(),
-                steps: vec![step.or_degrade(None)],
-                essential: true,
-            });
+            self.mounts.push(Kept { target: self.data_mount.clone(), steps: vec![step], essential: true });
         }
         let group = self.journal_group();
         let own = |at| Some(Action::Own { at, group, mode: 0o2755 });
-        self.keep_with(JOURNAL, "/log/journal", "both slots write one journal", &own);
+        self.keep_with(JOURNAL, "/log/journal", "both slots write one journal", own);
         for bind in &settings.data.binds {
             self.keep(&bind.target, &bind.source, "the bind setting lists it");
         }
@@ -225,7 +223,12 @@ impl<'a> State<'a> {
         plan.extend(self.last_mount(root_is_writable));
         plan.push(self.machine_id(root_is_writable || settings.etc_overlay.is_some()));
         if matches!(image.follow("/etc/selinux/config"), Ok(Some(_))) {
-            plan.push(Step::new("list new paths", "the image uses SELinux", vec![Action::Relabel]).or_warn());
+            plan.push(Step::new(
+                StepKind::Relabel,
+                "list new paths",
+                "the image uses SELinux",
+                vec![Action::Relabel],
+            ));
         }
         plan
     }
@@ -237,12 +240,17 @@ impl<'a> State<'a> {
         let layers = [settings.overlay.filter(|_| root_is_writable), settings.etc_overlay];
         (store == Base::Data && layers.contains(&Some(Upper::Data))).then(|| {
             let bind = Action::Bind { from: store.top(), to: Base::Run.at(HELD_DATA) };
-            Step::new("hold the data for the shutdown", "an overlay keeps it open", vec![bind]).or_warn()
+            Step::new(
+                StepKind::HoldData,
+                "hold the data for the shutdown",
+                "an overlay keeps it open",
+                vec![bind],
+            )
         })
     }
 
     fn share(&mut self) {
-        let (paths, skipped) = shared::paths(self.mounted.image, &|path| self.resolve(path));
+        let (paths, skipped) = shared::paths(self.mounted.image, |path| self.resolve(path));
         for shared in &paths {
             let count = self.mounts.len();
             self.keep(&shared.path, &shared.source(), &format!("{} shares it", shared.origin));
@@ -255,14 +263,10 @@ impl<'a> State<'a> {
     }
 
     fn parents_first(&mut self, root_is_writable: bool) -> Plan {
-        let depth = |kept: &Kept| kept.target.matches('/').count();
-        let mut ordered: Vec<&mut Kept> = Vec::new();
-        for kept in &mut self.mounts {
-            ordered.insert(ordered.partition_point(|earlier| depth(earlier) <= depth(kept)), kept);
-        }
+        self.mounts.sort_by_key(|kept| kept.target.matches('/').count());
         let mut writable = Vec::from_iter(root_is_writable.then_some("/"));
         let mut plan = Plan::new();
-        for Kept { target, steps, essential } in ordered {
+        for Kept { target, steps, essential } in &mut self.mounts {
             if self.mounted.image.is_directory(target)
                 || writable.iter().any(|parent| is_within(target, parent))
             {
@@ -271,8 +275,8 @@ impl<'a> State<'a> {
             } else if let Some(step) = steps.first() {
                 let error =
                     error!(Invalid, "the image has no directory {target}").advice("add it to the image");
-                let refused = Step::refused(&step.name, &step.why, error);
-                plan.push(if *essential { refused.or_degrade(None) } else { refused.or_warn() });
+                let kind = if *essential { StepKind::KeepState } else { StepKind::SkipState };
+                plan.push(Step::refused(kind, &step.name, &step.why, error));
             }
         }
         plan
@@ -299,8 +303,8 @@ impl<'a> State<'a> {
             _ => Err(error!(Invalid, "the image has no file {target}").advice("add an empty one")),
         });
         match target {
-            Err(error) => Step::refused(name, why, error).or_warn(),
-            Ok(target) => self.in_store(name, why, &|store| {
+            Err(error) => Step::refused(StepKind::SkipState, name, why, error),
+            Ok(target) => self.in_store(name, why, |store| {
                 let at = store.at("/common/etc/machine-id");
                 let make = Action::MachineId { at: at.clone() };
                 match first_boot::is_due(self.mounted, store) {

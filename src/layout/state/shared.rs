@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::shared;
-use crate::plan::{Action, Base, Plan, Step, is_within};
+use crate::plan::{Action, Base, Plan, Step, StepKind, is_within};
 use crate::settings::raspberry_pi::SHARED_PATHS;
 use crate::settings::value;
 
@@ -19,11 +19,11 @@ pub struct Shared {
 
 /// The paths to share, and a warning step for each file or path that is skipped. `resolve` gives a
 /// path's target in the image, or refuses it.
-pub fn paths(image: &dyn Files, resolve: &dyn Fn(&str) -> Result<String>) -> (Vec<Shared>, Plan) {
+pub fn paths(image: &dyn Files, resolve: impl Fn(&str) -> Result<String>) -> (Vec<Shared>, Plan) {
     let mut paths: Vec<Shared> = Vec::new();
     let mut skipped = Plan::new();
     let mut skip = |what: &str, error| {
-        skipped.push(Step::refused(format!("share {what}"), "the image asks", error).or_warn())
+        skipped.push(Step::refused(StepKind::SkipState, format!("share {what}"), "the image asks", error))
     };
     let names = image.list(SHARED_PATHS).map_err(|error| skip("any path", error)).unwrap_or_default();
     for name in names.iter().filter(|name| name.ends_with(".conf") && !name.starts_with('.')) {
@@ -60,7 +60,11 @@ impl Shared {
             except: nested.map(Self::source).collect(),
             identity: identity.filter(|_| store == Base::Data).map(Vec::from),
         };
-        Step::new(format!("update {}", self.path), "the image's files are pushed on every boot", vec![push])
-            .or_warn()
+        Step::new(
+            StepKind::UpdateShared,
+            format!("update {}", self.path),
+            "the image's files are pushed on every boot",
+            vec![push],
+        )
     }
 }

@@ -65,7 +65,7 @@ fn remounts(settings: &Settings, root: &Root, composed: Option<Composed>, tree: 
     };
     let own = tree.read("/etc/fstab").ok().flatten().unwrap_or_default();
     let service = |line: &str| drop_in("systemd-remount-fs", "Service", line);
-    match fstab::with_root_options(&String::from_utf8_lossy(&own), &change) {
+    match fstab::with_root_options(&String::from_utf8_lossy(&own), change) {
         Some(copy) => vec![
             Action::write(FSTAB_FOR_REMOUNTS, copy),
             service(&format!("Environment=LIBMOUNT_FSTAB={FSTAB_FOR_REMOUNTS}")),

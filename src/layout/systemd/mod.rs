@@ -8,7 +8,7 @@ pub use drop_ins::UNITS;
 
 use super::{Root, ab};
 use crate::files::Files;
-use crate::plan::{Action, Composed, Plan, Step};
+use crate::plan::{Action, Composed, Plan, Step, StepKind};
 use crate::settings::{Role, Settings};
 use crate::volume::{Disk, Volume, slot};
 
@@ -63,7 +63,12 @@ pub fn plan(
     let mut rules = String::new();
     for Named { link, volume, .. } in named.iter().filter(|named| is_plain_word(&named.link)) {
         let why = "the updater writes to it";
-        plan.push(Step::new(format!("open {}", volume.name()), why, volume.activation()).or_warn());
+        plan.push(Step::new(
+            StepKind::OpenForUpdater,
+            format!("open {}", volume.name()),
+            why,
+            volume.activation(),
+        ));
         links.push(Action::Link { path: format!("/dev/{BY_SLOT}/{link}"), target: volume.path.clone() });
         let test = if volume.mapping_name().is_some() { "ATTR{dm/name}" } else { "KERNEL" };
         // The priority also makes by-label and by-uuid links prefer the boot disk to a clone of it.
@@ -74,7 +79,12 @@ pub fn plan(
     }
     if !links.is_empty() {
         links.push(Action::write("/run/udev/rules.d/90-slotinit.rules", rules));
-        plan.push(Step::new("link the slots", "the image finds its devices there", links).or_warn());
+        plan.push(Step::new(
+            StepKind::TellSystemd,
+            "link the slots",
+            "the image finds its devices there",
+            links,
+        ));
     }
 
     let mut actions = drop_ins::actions(settings, root, composed, tree, settled);
@@ -88,7 +98,12 @@ pub fn plan(
         });
     }
     if !actions.is_empty() {
-        plan.push(Step::new("brief systemd", "it must not do our work again", actions).or_warn());
+        plan.push(Step::new(
+            StepKind::TellSystemd,
+            "brief systemd",
+            "it must not do our work again",
+            actions,
+        ));
     }
     plan
 }

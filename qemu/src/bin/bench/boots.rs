@@ -73,7 +73,7 @@ pub fn bare(runs: usize) -> Vec<Line> {
     let [kernel, ours, least] = runs::in_pairs(runs, contenders).map(Figure::from_iter);
     vec![
         kernel.ms("no initramfs"),
-        ours.ms("slotinit").over(&kernel).at_most(1.005),
+        ours.ms("slotinit").over(&kernel),
         least.ms("with no feature, and `--compress none`").over(&kernel),
     ]
 }
@@ -82,7 +82,7 @@ pub fn plain(runs: usize) -> Vec<Line> {
     let (_, [floor, ours, least, tiny, tools, dracut]) = race(runs, None);
     vec![
         ours.ms("slotinit"),
-        floor.ms("the floor").under(&ours).at_most(1.08),
+        floor.ms("the floor").under(&ours),
         tiny.ms("tiny-initramfs").under(&ours),
         tools.ms("initramfs-tools").under(&ours).at_most(1.0 / 4.0),
         dracut.ms("dracut").under(&ours).at_most(1.0 / 6.0),

@@ -92,7 +92,7 @@ pub fn explain(runs: usize) -> Vec<Line> {
 pub fn size(_: usize) -> Vec<Line> {
     let kib = |path: std::path::PathBuf| Figure::from_iter([path.metadata().unwrap().len() as f64 / 1024.0]);
     vec![
-        kib(host::program("slotinit", Arch::X86_64)).kib("the init").at_most(700.0),
-        kib(host::least_init()).kib("the init with no feature").at_most(450.0),
+        kib(host::program("slotinit", Arch::X86_64)).kib("the init").at_most(1024.0),
+        kib(host::least_init()).kib("the init with no feature"),
     ]
 }

@@ -80,7 +80,7 @@ impl Copier {
         new_name: &CStr,
         top: &Directory,
     ) -> io::Result<()> {
-        supervisor::allow(supervisor::STEP);
+        supervisor::progress();
         let entry = Entry::new(from, name)?;
         let state = entry.state;
         let has_other_names =
@@ -128,7 +128,7 @@ impl Copier {
     fn copy_bytes(&mut self, mut from: File, to: &File) -> io::Result<()> {
         let (mut offset, mut written) = (0, 0);
         loop {
-            supervisor::allow(supervisor::STEP);
+            supervisor::progress();
             let length = from.read(&mut self.buffer)?;
             let Some(piece) = self.buffer.get(..length).filter(|piece| !piece.is_empty()) else {
                 return if written < offset { to.set_len(offset) } else { Ok(()) };

@@ -9,8 +9,8 @@ use crate::sys::directory::Directory;
 
 /// The name of whatever is still being made.
 pub const TEMPORARY: &CStr = c".slotinit-new";
-/// A walk holds two descriptors a level, of the 1024 that a process has. Only where two
-/// sources have the same directory does it hold a third.
+/// A walk holds three descriptors a level, of the 1024 that a process has. Only where two
+/// sources have the same directory does it hold a fourth.
 pub const MAX_DEPTH: usize = 256;
 
 /// A name in a directory, and what it was when we looked.

@@ -107,10 +107,10 @@ pub fn reset(staging: &mut Staging, keep: &[String]) -> Result<()> {
             || keep.iter().any(|kept| kept.as_bytes() == name.to_bytes())
     };
     let empty = || {
-        remove::contents(&top, &is_spared)?;
+        remove::contents(&top, is_spared)?;
         // What a checker has recovered is the old owner's data too.
         if let Ok(recovered) = top.enter(c"lost+found") {
-            remove::contents(&recovered, &|_| false)?;
+            remove::contents(&recovered, |_| false)?;
         }
         rustix::fs::syncfs(&top)?;
         remove(&top, RESET_MARKER)?;
@@ -121,5 +121,5 @@ pub fn reset(staging: &mut Staging, keep: &[String]) -> Result<()> {
 
 /// Frees the memory of the initramfs. Mounts, and so the new root, are left alone.
 pub fn free_initramfs() -> io::Result<()> {
-    remove::contents(&Directory::open("/")?, &|name| name == c"sysroot")
+    remove::contents(&Directory::open("/")?, |name| name == c"sysroot")
 }

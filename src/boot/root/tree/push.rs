@@ -82,7 +82,7 @@ impl<'a> Pusher<'a> {
     }
 
     fn push_entry(&mut self, from: &Directory, name: &CStr, to: &Directory) -> io::Result<()> {
-        supervisor::allow(supervisor::STEP);
+        supervisor::progress();
         let old = to.stat(name)?;
         if let (Some(ledger), Some(old)) = (&mut self.ledger, &old)
             && ledger.vouches_for(&self.trail, old)
@@ -149,7 +149,7 @@ impl<'a> Pusher<'a> {
                 let (mut new, mut old) = (from.read(name)?, to.read(name)?);
                 let [ours, theirs] = &mut self.buffers;
                 while let length @ 1.. = new.read(ours)? {
-                    supervisor::allow(supervisor::STEP);
+                    supervisor::progress();
                     let theirs = theirs.get_mut(..length).unwrap_or_default();
                     old.read_exact(theirs)?;
                     if !ours.starts_with(theirs) {
@@ -170,7 +170,7 @@ impl<'a> Pusher<'a> {
             FileType::RegularFile => {
                 let (mut file, [buffer, _]) = (parent.read(name)?, &mut self.buffers);
                 while let length @ 1.. = file.read(buffer)? {
-                    supervisor::allow(supervisor::STEP);
+                    supervisor::progress();
                     digest.update(buffer.get(..length).unwrap_or_default());
                 }
             }

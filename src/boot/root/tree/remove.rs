@@ -12,14 +12,14 @@ use crate::sys::directory::Directory;
 /// Removes the entry `name`, if there is one.
 pub fn remove(parent: &Directory, name: &CStr) -> io::Result<()> {
     if !unlink(parent, name)? {
-        contents(&parent.enter(name)?, &|_| false)?;
+        contents(&parent.enter(name)?, |_| false)?;
         rustix::fs::unlinkat(parent, name, AtFlags::REMOVEDIR)?;
     }
     Ok(())
 }
 
 /// Empties `top` but for the names that it spares. Goes on past a failure, and gives the first.
-pub fn contents(top: &Directory, is_spared: &dyn Fn(&CStr) -> bool) -> io::Result<()> {
+pub fn contents(top: &Directory, is_spared: impl Fn(&CStr) -> bool) -> io::Result<()> {
     let mut outcome = Ok(());
     let mut current = top.enter(c".")?;
     // For each level, the directories that are left there. We are inside the last of each but the
@@ -29,7 +29,7 @@ pub fn contents(top: &Directory, is_spared: &dyn Fn(&CStr) -> bool) -> io::Resul
         match level.last().map(|name| current.enter(name)) {
             Some(Ok(child)) => {
                 current = child;
-                levels.push(unlink_files(&current, &|_| false, &mut outcome)?);
+                levels.push(unlink_files(&current, |_| false, &mut outcome)?);
             }
             Some(Err(cause)) => {
                 level.pop();
@@ -51,13 +51,13 @@ pub fn contents(top: &Directory, is_spared: &dyn Fn(&CStr) -> bool) -> io::Resul
 /// Gives the directories, which are all that is left.
 fn unlink_files(
     directory: &Directory,
-    is_spared: &dyn Fn(&CStr) -> bool,
+    is_spared: impl Fn(&CStr) -> bool,
     outcome: &mut io::Result<()>,
 ) -> io::Result<Vec<CString>> {
     let mut directories = Vec::new();
     for name in directory.names()? {
         let name = name?;
-        supervisor::allow(supervisor::STEP);
+        supervisor::progress();
         match if is_spared(&name) { Ok(true) } else { unlink(directory, &name) } {
             Ok(true) => {}
             Ok(false) => directories.push(name),

@@ -78,7 +78,7 @@ impl Image {
     ) -> Result<String> {
         self.size += if self.has(path) { 0 } else { contents.len() };
         if self.size > MAX_SIZE {
-            return Err(too_large().about(&format_args!("the image with {}", source.display())));
+            return Err(too_large().about(format_args!("the image with {}", source.display())));
         }
         let path = self.archive.add(path, Entry::file(permissions, contents)).map_err(|error| {
             let both = self.source_of(path).into_iter().chain([source]);
@@ -145,7 +145,7 @@ impl Image {
 
     /// Refuses what the target's kernel could not run.
     pub fn check_program(&self, source: &Path, binary: &[u8]) -> Result<()> {
-        let header = elf::parse(binary).map_err(|error| error.about(&source.display()))?.header;
+        let header = elf::parse(binary).map_err(|error| error.about(source.display()))?.header;
         if ![ET_EXEC, ET_DYN].contains(&header.e_type) {
             return Err(error!(Invalid, "{} is not a program", source.display())
                 .advice("check that it is the right file"));

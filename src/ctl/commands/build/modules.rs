@@ -59,7 +59,7 @@ pub fn add(
         return Err(kernel.no_such_module(unknown));
     }
     for unknown in settings.modules.load.iter().filter(|name| kernel.names_for(&index, name).is_empty()) {
-        let error = kernel.no_such_module(unknown).about(&format_args!("cannot load {unknown}"));
+        let error = kernel.no_such_module(unknown).about(format_args!("cannot load {unknown}"));
         // A root's list may serve other kernels too.
         if !is_from_the_root(image, unknown) {
             return Err(error);
@@ -103,7 +103,7 @@ pub fn add(
     for ((&id, source), module) in chosen.iter().zip(&sources).zip(expand_all(&sources)) {
         let module = module?;
         image.check_architecture(source, &module)?;
-        for (key, value) in elf::module_info(&module).map_err(|error| error.about(&source.display()))? {
+        for (key, value) in elf::module_info(&module).map_err(|error| error.about(source.display()))? {
             if key == "vermagic" {
                 other_release = value.split(' ').next().filter(|it| *it != kernel.release).map(String::from);
             } else if key == "firmware" {

@@ -52,7 +52,7 @@ pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
         let boot = Surveyed { dry_run: dry_run::run(&options, &bare, &given)?, entry };
         if !boot.is_spare() {
             check_healthy(&boot)
-                .map_err(|error| error.about(&format_args!("--for: the boot `{}`", boot.entry.source)))?;
+                .map_err(|error| error.about(format_args!("--for: the boot `{}`", boot.entry.source)))?;
         }
         if boot.dry_run.is_partial && wanted.insert(UNSEEN.into()) {
             let error =
@@ -77,7 +77,7 @@ pub fn modules(question: &Question) -> Result<BTreeSet<String>> {
 }
 
 fn check_healthy(Surveyed { dry_run, .. }: &Surveyed) -> Result<()> {
-    match (dry_run.error(), dry_run.report.degraded.first()) {
+    match (dry_run.error(), dry_run.report.reasons().first()) {
         (Some(error), _) => Err(error.clone()),
         (_, Some(reason)) => {
             Err(error!(Invalid, "it is degraded: {reason}")

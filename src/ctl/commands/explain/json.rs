@@ -39,7 +39,7 @@ pub fn of(dry_run: &DryRun) -> Value {
         "layout": (!report.layout.is_empty()).then_some(report.layout),
         "slot": report.slot,
         "verified": report.verified,
-        "degraded": report.degraded,
+        "degraded": report.reasons(),
         "devices": Map::from_iter(devices),
         "steps": Value::from_iter(steps.iter().map(step)),
         "disks": Value::from_iter(stack::of(dry_run).iter().map(layer)),

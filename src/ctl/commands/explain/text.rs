@@ -10,21 +10,22 @@ use crate::ctl::dry_run::{DryRun, End};
 use crate::ctl::host::output::{self, BOLD, RED, Row, YELLOW, paint, size, table};
 use crate::error::Plain;
 use crate::error::{Error, Result};
-use crate::plan::is_within;
-use crate::sequence::Sequence;
+use crate::plan::{StepKind, is_within};
 use crate::sequence::report::Report;
 
 const GREEN: Style = AnsiColor::Green.on_default().bold();
 const NORMAL: Style = Style::new();
 
 /// The steps that say nothing about this image.
-const ROUTINE: [&str; 6] = [
-    Sequence::SEARCH,
-    "set the clock",
-    "look for a factory reset",
-    "place the root",
-    "link the slots",
-    "brief systemd",
+const ROUTINE: [StepKind; 8] = [
+    StepKind::FindRoot,
+    StepKind::OpenImage,
+    StepKind::OpenData,
+    StepKind::SetClock,
+    StepKind::FactoryReset,
+    StepKind::PlaceRoot,
+    StepKind::OpenForUpdater,
+    StepKind::TellSystemd,
 ];
 
 /// A line for each boot, and then each in full.
@@ -154,10 +155,8 @@ fn purpose(key: &str, report: &Report) -> Option<String> {
 
 /// Of those that open a volume, the first says why this root was chosen.
 fn steps(all: &[Taken], is_verbose: bool) -> Vec<Row> {
-    let choice = all.iter().position(|step| step.name.starts_with("open "));
-    let is_routine = |place, Taken { name, .. }: &Taken| {
-        ROUTINE.contains(&name.as_str()) || (name.starts_with("open ") && Some(place) != choice)
-    };
+    let choice = all.iter().position(|step| step.kind == StepKind::OpenImage);
+    let is_routine = |place, step: &Taken| ROUTINE.contains(&step.kind) && Some(place) != choice;
     let matters = |(place, it): &(usize, &Taken)| {
         is_verbose || it.has_failed || !it.is_checked || !is_routine(*place, it)
     };

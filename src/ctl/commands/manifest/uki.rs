@@ -58,7 +58,7 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
         if is_as_wanted && check_cmdline(&image, version, root_hash).is_ok() {
             return Ok(bytes);
         }
-        words = ukify.take_apart(&image).map_err(|error| error.about(&path.display()))?;
+        words = ukify.take_apart(&image).map_err(|error| error.about(path.display()))?;
         if let Some(section) = uki::sections(&image, ".osrel")?.first() {
             release = section.bytes(0, section.size() as usize)?;
             release.retain(|&byte| byte != 0);
@@ -70,7 +70,7 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
     }
     let release = match &args.os_release {
         Some(path) => input::parse(path, |bytes| with_version(bytes, version))?,
-        None => with_version(&release, version).map_err(|error| error.about(&"the UKI's os-release"))?,
+        None => with_version(&release, version).map_err(|error| error.about("the UKI's os-release"))?,
     };
     ukify.add("--os-release=@", release.as_bytes())?;
     words =
@@ -80,7 +80,7 @@ pub fn make(args: &Args, version: &str, root_hash: &str) -> Result<Vec<u8>> {
     UKIFY.run(&mut ukify.command, "make the UKI")?;
     let bytes = read(&made)?;
     check_cmdline(&Reader::of_bytes(bytes.clone()), version, root_hash).map_err(|error| {
-        error.about(&"the UKI").advice("give the kernel's words with --cmdline, not to ukify")
+        error.about("the UKI").advice("give the kernel's words with --cmdline, not to ukify")
     })?;
     Ok(bytes)
 }

@@ -71,7 +71,7 @@ fn ask(program: &Path, message: &[u8]) -> Result<Signature> {
         return Err(error!(System, "the signer {name} failed ({})", answer.status)
             .advice("the image is unchanged: mend the signer and seal it again"));
     }
-    decode(&answer.stdout).map_err(|error| error.about(&format_args!("the output of {name}")))
+    decode(&answer.stdout).map_err(|error| error.about(format_args!("the output of {name}")))
 }
 
 /// Raw as from openssl, or in hex or base64 as from signing services. Their lengths tell them apart.

@@ -3,12 +3,11 @@
 use std::time::{Duration, Instant};
 
 use crate::ctl::host::qemu::{Heard, Running};
+use crate::format::console_record::{self, Event, Line};
 
-const OURS: &str = "slotinit: ";
-const FAILED: &str = "boot failed: ";
-const DEGRADED: &str = "degraded: ";
-/// The init's last words, at `slotinit.log=debug`.
-const HAND_OVER: &str = "starting ";
+// The kernel has no other way to say these three things.
+const RUNS_INIT: &str = "Run /init";
+const POWERS_OFF: &str = "reboot: Power down";
 const PANIC: &str = "Kernel panic";
 /// An init that cannot start, or ends at once, has done so by then.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -20,7 +19,7 @@ const SHOWN_LINES: usize = 20;
 #[derive(Default)]
 pub struct Console {
     text: String,
-    /// `booting slot a ...`.
+    /// The root, and why it was chosen.
     pub choice: Option<String>,
     pub init: Option<String>,
     pub degraded: Vec<String>,
@@ -66,7 +65,7 @@ impl Console {
         let has_finished = ending == Ending::Stopped
             && until.is_none()
             && console.init.is_some()
-            && console.text.contains("reboot: Power down");
+            && console.text.contains(POWERS_OFF);
         let ending = if has_finished && console.failure.is_empty() { Ending::Reached } else { ending };
         (console, ending)
     }
@@ -86,18 +85,16 @@ impl Console {
 
     fn take_line(&mut self, line: &str) {
         self.has_panicked |= line.contains(PANIC);
-        self.has_reached_initramfs |= line.contains(OURS) || line.contains("Run /init");
-        let Some((_, said)) = line.split_once(OURS) else {
-            // The further lines of an error are indented, after the kernel's time.
-            let detail = line.split_once("] ").map_or(line, |(_, rest)| rest).strip_prefix("  ");
-            return self.failure.extend(detail.filter(|_| !self.failure.is_empty()).map(String::from));
-        };
-        self.failure.extend(said.strip_prefix(FAILED).map(String::from));
-        self.degraded.extend(said.strip_prefix(DEGRADED).map(String::from));
-        if said.starts_with("booting ") {
-            self.choice = Some(said.into());
-        } else if let Some(init) = said.strip_prefix(HAND_OVER) {
-            self.init = Some(init.into());
+        let ours = console_record::parse(line);
+        self.has_reached_initramfs |=
+            matches!(ours, Some(Line::Record(..) | Line::Message)) || line.contains(RUNS_INIT);
+        match ours {
+            Some(Line::Record(Event::Booting, root)) => self.choice = Some(root.into()),
+            Some(Line::Record(Event::Degraded, reason)) => self.degraded.push(reason.into()),
+            Some(Line::Record(Event::Failed, cause)) => self.failure.push(cause.into()),
+            Some(Line::Record(Event::Starting, init)) => self.init = Some(init.into()),
+            Some(Line::Continuation(detail)) if !self.failure.is_empty() => self.failure.push(detail.into()),
+            _ => {}
         }
     }
 

@@ -21,6 +21,7 @@ use crate::ctl::read::boots::{Blob, Entry};
 use crate::ctl::read::elf::Architecture;
 use crate::ctl::read::kernel_image::{Identity, inner_kernel};
 use crate::error::{Context, Error, Plain, Result};
+use crate::format::console_record;
 use crate::settings::Modules;
 
 const EXAMPLES: &str = "\
@@ -86,7 +87,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let lacking = |what| error!(Missing, "{} has no {what}", entry.source).advice(format!("pass --{what}"));
     let kernel = entry.kernel.as_ref().ok_or_else(|| lacking("kernel"))?.bytes()?;
     let initramfs = entry.initramfs_bytes()?.ok_or_else(|| lacking("initramfs"))?;
-    let archive = Unpacked::parse(&initramfs).map_err(|error| error.about(&"the initramfs"))?.archive;
+    let archive = Unpacked::parse(&initramfs).map_err(|error| error.about("the initramfs"))?.archive;
     let machine = machine_for(&kernel, &archive)?;
     let bus = bus_for(machine, &archive, &disk_name)?;
 
@@ -107,7 +108,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Ok(Console::watch(&qemu, until, Duration::from_secs(args.timeout.into()), uses_kvm))
     };
 
-    let until = if args.interactive { Some("slotinit: ") } else { args.until.as_deref() };
+    let until = if args.interactive { Some(console_record::TAG) } else { args.until.as_deref() };
     let under_kvm: Option<(Console, Ending)> =
         machine.may_use_kvm().then(|| watch(true, until)).transpose()?;
     let under_kvm = under_kvm.filter(|(_, ending)| *ending != Ending::KvmUnusable);
@@ -239,7 +240,7 @@ fn report(
             console
                 .choice
                 .iter()
-                .cloned()
+                .map(|root| format!("booting {root}"))
                 .chain(started)
                 .try_for_each(|line| output::print(format_args!("slotinit: {}\n", Plain(&line))))
         }

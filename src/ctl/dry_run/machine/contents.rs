@@ -6,12 +6,14 @@ use std::rc::Rc;
 
 use super::mounts::{Mounts, Origin};
 use crate::ctl::read::file_system::{LargeFiles, small_file};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::files::{Files, Node};
 use crate::plan::{Base, is_within};
 
 /// What an OSTree deployment may have, wherever that is.
 const OPTIONAL: [&str; 2] = ["/.usr-ovl-work", "/prepare-root.conf"];
+
+const OSTREE_OBJECTS: &str = "/ostree/repo/objects/";
 
 /// The file systems that can be read.
 #[derive(Clone, Default)]
@@ -86,16 +88,14 @@ fn boot_link(path: &str) -> Option<String> {
     }
 }
 
-/// Whether the boot has looked for the commit that [`boot_link`] made up.
-pub fn is_of_unknown_commit(error: &Error) -> bool {
-    error.cause().contains("/objects/CO/MMIT.commit")
-}
-
 impl Files for Contents {
     fn node(&self, path: &str) -> Result<Option<Node>> {
         let place = self.base.at(path);
         let made = self.mounts.link_at(&place).map(|target| Node::Link(target.into()));
         Ok(match self.first(path, |_, _, node| Ok(node))?.or(made) {
+            None if !self.knows(path) && path.starts_with(OSTREE_OBJECTS) && path.ends_with(".commit") => {
+                return Err(error!(Unchecked, "the signature of the deployment's commit"));
+            }
             None if !self.knows(path) => self.assumed(path),
             None if self.mounts.leads_to_a_mount(&place) => Some(Node::Directory),
             found => found,

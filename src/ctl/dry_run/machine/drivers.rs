@@ -150,7 +150,7 @@ impl<'a> Drivers<'a> {
             Action::Unlock(unlock) => unlock.header.keyslots.iter().try_for_each(|keyslot| {
                 let (number, cipher) = (keyslot.number, &keyslot.area.cipher);
                 map("crypt", &format!("{}-keyslot{number}", unlock.luks.name)).map_err(|error| {
-                    error.about(&format_args!("no keyslot can be used: keyslot {number}: {cipher}"))
+                    error.about(format_args!("no keyslot can be used: keyslot {number}: {cipher}"))
                 })
             }),
             _ => Err(error!(System, "{action}: {NO_DRIVER}")),

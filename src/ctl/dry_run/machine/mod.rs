@@ -19,11 +19,11 @@ use volumes::Volumes;
 use super::inputs::Options;
 use super::inputs::initramfs::Initramfs;
 use crate::ctl::read::file_system::LargeFiles;
-use crate::error::{Error, Result};
+use crate::error::{Error, Reason, Result};
 use crate::files::{Directory, Files};
 use crate::format::luks::Secret;
 use crate::format::reader::{Reader, Source};
-use crate::plan::{Action, Base, RESET_MARKER, Step, Tool, Unlock};
+use crate::plan::{Action, Base, RESET_MARKER, Step, StepKind, Tool, Unlock};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage, is_on_ubi};
 use crate::volume::{BlockDevice, Disks};
@@ -40,15 +40,16 @@ pub struct Images<'a> {
     pub steps: Vec<Taken>,
     /// What only the real boot can find out.
     pub unchecked: Vec<String>,
-    /// The cause that we gave for each volume that we cannot look into. The boot has no such fault.
-    pub shut: Vec<String>,
-    /// How many of the steps hold whatever is inside those volumes.
+    /// Whether there is a volume that we cannot look into.
+    pub is_partial: bool,
+    /// How many of the steps hold whatever is inside such a volume.
     pub certain_steps: usize,
     pub waits_for_ever: bool,
 }
 
 /// A step of the boot, as far as it got.
 pub struct Taken {
+    pub kind: StepKind,
     pub name: String,
     pub why: String,
     pub actions: Vec<String>,
@@ -57,8 +58,15 @@ pub struct Taken {
 }
 
 impl Taken {
-    pub fn new(name: &str, why: &str) -> Self {
-        Self { name: name.into(), why: why.into(), actions: Vec::new(), is_checked: true, has_failed: false }
+    pub fn new(kind: StepKind, name: &str, why: &str) -> Self {
+        Self {
+            kind,
+            name: name.into(),
+            why: why.into(),
+            actions: Vec::new(),
+            is_checked: true,
+            has_failed: false,
+        }
     }
 }
 
@@ -84,7 +92,7 @@ impl<'a> Images<'a> {
             mounts: Mounts::new(),
             steps: Vec::new(),
             unchecked: Vec::new(),
-            shut: Vec::new(),
+            is_partial: false,
             certain_steps: 0,
             waits_for_ever: false,
         }
@@ -187,8 +195,8 @@ impl<'a> Images<'a> {
     fn give_up_on(&mut self, cause: String) -> Error {
         self.certain_steps = self.steps.len();
         self.unchecked.push(cause.clone());
-        self.shut.push(cause.clone());
-        error!(Unsupported, "{cause}")
+        self.is_partial = true;
+        error!(Unchecked, "{cause}")
     }
 
     /// Why a device that is `missing` may well be there in the boot.
@@ -198,12 +206,13 @@ impl<'a> Images<'a> {
             Some("the mappings of dm-mod.create=: pass what one holds as dm-0=FILE".into())
         } else if has_ubi && (!self.settings.flash.is_empty() || self.settings.paths().any(is_on_ubi)) {
             Some("the volumes of UBI, which only the kernel can read".into())
+        } else if let Some(Reason::NoDevice(path)) = missing.reason()
+            && path.starts_with("/dev/dm-")
+            && !self.settings.luks.is_empty()
+        {
+            Some(format!("which mapping is {path}"))
         } else {
-            let path = self
-                .settings
-                .paths()
-                .find(|path| path.starts_with("/dev/dm-") && missing.cause().contains(path));
-            path.filter(|_| !self.settings.luks.is_empty()).map(|path| format!("which mapping is {path}"))
+            None
         }
     }
 }
@@ -248,7 +257,7 @@ impl Machine for Images<'_> {
     }
 
     fn begin(&mut self, step: &Step) {
-        self.steps.push(Taken::new(&step.name, &step.why));
+        self.steps.push(Taken::new(step.kind, &step.name, &step.why));
     }
 
     fn perform(&mut self, action: &Action) -> Result<()> {
@@ -272,7 +281,7 @@ impl Machine for Images<'_> {
             }
             Err(error) => {
                 self.mark(|step| step.has_failed = true);
-                Err(error.about(&format_args!("cannot unlock {name}")))
+                Err(error.about(format_args!("cannot unlock {name}")))
             }
         }
     }

@@ -51,7 +51,7 @@ pub fn open(path: &Path) -> Result<Disk> {
     let sector_size = if is_device { block::sector_size(&file).context(&doing)? } else { 512 };
     let mut disk = Disk { sector_size, ..Disk::of_file(file)? };
     for _ in 0..MAX_LAYERS {
-        match disk.unwrapped().map_err(|error| error.about(&path.display()))? {
+        match disk.unwrapped().map_err(|error| error.about(path.display()))? {
             Some(inner) => disk = inner,
             None => break,
         }

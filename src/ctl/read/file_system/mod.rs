@@ -66,7 +66,7 @@ impl FileSystem {
             Some(superblock::Kind::Vfat) => fat::open(reader),
             kind => Err(unsupported(kind.map_or("its file system", superblock::Kind::name))),
         });
-        let format = format.map_err(|error| error.about(&name))?;
+        let format = format.map_err(|error| error.about(name))?;
         Ok(Self { name: name.into(), format, reads, fault: OnceCell::new() })
     }
 
@@ -77,7 +77,7 @@ impl FileSystem {
     fn ask<T>(&self, path: &str, question: impl FnOnce(&dyn Format) -> Result<T>) -> Result<T> {
         self.reads.store(0, Ordering::Relaxed);
         guarded(|| question(&*self.format)).map_err(|error| {
-            let error = error.about(&format_args!("{}: {path}", self.name));
+            let error = error.about(format_args!("{}: {path}", self.name));
             self.fault.get_or_init(|| error.clone());
             error
         })

@@ -63,7 +63,7 @@ impl Script<'_> {
 
         for command in names.programs(language) {
             if let Err(error) = self.add_program(command, &names.directories) {
-                output::warn(error.about(&format_args!("{} runs {command}", self.name)));
+                output::warn(error.about(format_args!("{} runs {command}", self.name)));
             }
         }
         for word in &names.mentions {
@@ -84,7 +84,7 @@ impl Script<'_> {
         while let Some(file) = names.sourced.difference(&done).next().cloned() {
             match self.add_sourced(&file) {
                 Ok(()) => names.add_shell_text(&self.text(&file)),
-                Err(error) => output::warn(error.about(&format_args!("{} sources {file}", self.name))),
+                Err(error) => output::warn(error.about(format_args!("{} sources {file}", self.name))),
             }
             done.insert(file);
         }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rig::{Ab, Arch, Boot, Guest, Image, Key, Tree, host};
 
-const RELEASES: [&str; 1] = ["fd6d136"];
+const RELEASES: [&str; 2] = ["fd6d136", "d7bc965"];
 const CONFIG: &str = "etc_overlay = data\nverity_key = /key\nbind = logs:/opt/logs";
 /// In the data tree, a bind, a layer and a shared path.
 const NOTES: &str = "/var/note /home/note /var/log/journal/note /opt/logs/note /etc/note /srv/note";

@@ -79,6 +79,11 @@ impl Drive {
         self.failing(&["event=read_aio", "iotype=read"])
     }
 
+    /// Every read of this sector fails.
+    pub fn unreadable_at(self, sector: u64) -> Self {
+        self.failing(&["event=read_aio", "iotype=read", &format!("sector={sector}")])
+    }
+
     /// Every write to this sector fails.
     pub fn unwritable_at(self, sector: u64) -> Self {
         self.failing(&["event=write_aio", "iotype=write", &format!("sector={sector}")])

@@ -119,6 +119,11 @@ impl Guest {
         Text(reasons.iter().map(|reason| reason.as_str().unwrap()).collect::<Vec<_>>().join("\n"))
     }
 
+    /// Whether it is degraded, and lays every reason on the data.
+    pub fn has_only_data_faults(&self) -> bool {
+        !self.degraded().is_empty() && self.status["data_faults"] == self.status["degraded"]
+    }
+
     /// Asserts that this slot has booted, and that nothing is degraded.
     #[track_caller]
     pub fn is_healthy_in(&self, slot: &str) -> &Self {

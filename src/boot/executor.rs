@@ -3,13 +3,13 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::devices::catalogue::{self, Catalogue};
+use super::devices::catalogue::Catalogue;
 use super::devices::client::Devices;
-use super::process::{shell, supervisor, watchdog};
+use super::process::{failed_boots, shell, supervisor, watchdog};
 #[cfg(feature = "ostree")]
 use super::root::ostree;
 use super::root::stage::{self, Staging};
-use super::root::{machine_id, runtime, tree};
+use super::root::{machine_id, permissions, reset, runtime, tree};
 use super::volumes::date::Date;
 use super::volumes::mapper::{self, Mapper};
 use super::volumes::{block, emmc, fsck, growth, mkfs};
@@ -41,14 +41,6 @@ impl<'a> Executor<'a> {
             mapper: Mapper::default(),
             staging: Staging::new()?,
             date: Date::default(),
-        })
-    }
-
-    /// Lets go of every device and key, and adds what only we know to the sequence's error.
-    pub fn finish<T>(self, outcome: Result<T>) -> Result<T> {
-        outcome.inspect(|_| self.devices.stop()).map_err(|error| match catalogue::mismatch() {
-            Some(mismatch) => error.seen(mismatch).advice("build the initramfs with this kernel's modules"),
-            None => error,
         })
     }
 
@@ -94,10 +86,13 @@ impl<'a> Executor<'a> {
             Action::Patch { device, patches } => block::patch(device, patches),
 
             Action::AdvanceClock { created, last_used } => self.date.advance(*created, *last_used),
-            Action::Check { program, device, force, repair, has_errors } => {
-                fsck::check(program, device, *force, *repair, *has_errors)
+            Action::Check { program, device, force, repair, is_suspect } => {
+                fsck::check(program, device, *force, *repair, *is_suspect)
             }
-            Action::Format { program, device, fstype, label } => mkfs::format(program, device, fstype, label),
+            Action::Format { program, device, fstype, label, uuid } => {
+                mkfs::format(program, device, fstype, label, uuid.as_deref())
+            }
+            Action::ReadAll { device } => fsck::read_all(device),
             Action::GrowFileSystem { device, block_size } => growth::grow(device, *block_size),
             Action::Resize { program, device, kind } => growth::resize(program, device, *kind),
             Action::FinishGrowth { device } => growth::finish(device),
@@ -106,6 +101,10 @@ impl<'a> Executor<'a> {
                 self.date.without_guess(|| staging.mount(mount))
             }
             Action::Mount(mount) => staging.mount(mount),
+            Action::Unmount(base) => {
+                stage::detach(*base);
+                Ok(())
+            }
             Action::Bind { from, to } => staging.bind(from, to),
             Action::Remount { at, flags } => staging.remount(at, *flags),
             Action::Overlay { lower, upper, work, to } => staging.overlay(lower, upper, work, to),
@@ -114,13 +113,14 @@ impl<'a> Executor<'a> {
                 ostree::compose(staging, wanted, || self.devices.load(&["devname:loop-control".into()]))
             }
 
-            Action::Reset { keep } => tree::reset(staging, keep),
+            Action::Reset { keep } => reset::if_asked(staging, keep),
             Action::Seed { from, to } => tree::seed(staging, from, to),
             Action::Layer { like, at } => tree::make_layer(staging, like, at),
             Action::Own { at, group, mode } => tree::own(staging, at, *group, *mode),
             Action::Push { from, to, overwrite, except, identity } => {
                 tree::push(staging, from, to, *overwrite, except, identity.as_deref())
             }
+            Action::Restrict { at, like, is_bound } => permissions::restrict(staging, at, like, *is_bound),
             Action::MachineId { at } => machine_id::ensure(staging, at),
             Action::Symlink { at, target } => staging.symlink(at, target),
             Action::Relabel => staging.list_new_paths(),
@@ -145,6 +145,14 @@ impl Machine for Executor<'_> {
         self.devices.wait(missing, limit)
     }
 
+    fn may_lack_a_disk_driver(&self) -> bool {
+        self.devices.may_lack_a_driver()
+    }
+
+    fn choose(&mut self, slot: Option<&str>, image: Option<&str>) {
+        failed_boots::describe_this_boot(slot, image);
+    }
+
     fn linger_for(&mut self, disk: &str) -> bool {
         self.devices.linger_for(disk)
     }
@@ -155,6 +163,7 @@ impl Machine for Executor<'_> {
 
     fn perform(&mut self, action: &Action) -> Result<()> {
         supervisor::progress();
+        action.device().into_iter().for_each(supervisor::watch);
         let drivers = action.drivers();
         self.devices.load(&[drivers.as_slice(), &action.helpers()].concat());
         self.dispatch(action).map_err(|error| self.with_driver_advice(error, &drivers))

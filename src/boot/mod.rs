@@ -15,7 +15,7 @@ use crate::settings::Settings;
 use crate::sys::clock;
 use crate::sys::entry::CList;
 use devices::client::Devices;
-use devices::{firmware, modprobe};
+use devices::{catalogue, firmware, modprobe};
 use executor::Executor;
 use process::inherited::Inherited;
 use process::{api_mounts, failure, handover, logging, supervisor, usage};
@@ -53,15 +53,21 @@ fn boot(inherited: &Inherited) -> Result<Infallible> {
     // It outlasts any failure, whose shell needs a keyboard. It must come before the first thread.
     let devices = Box::leak(Box::new(Devices::start(settings)?));
     supervisor::start(settings.watchdog, failure::mode());
-    outcome?;
 
     let (firmware, initramfs) = (firmware::read(devices), Directory("/".into()));
     devices.medium = firmware.medium().map(|medium| medium.mark);
     let mut executor = Executor::new(settings, devices)?;
     let mut sequence = Sequence::new(&mut executor, settings, &firmware, &initramfs);
-    let (programs, report) = (sequence.run(), sequence.report);
-    drop(sequence.disks);
-    let programs = executor.finish(programs)?;
+    let outcome = outcome.and_then(|()| sequence.run().map_err(catalogue::with_mismatch));
+    if let Err(error) = &outcome {
+        failure::announce(error);
+        sequence.mount_data_as_it_is();
+    }
+    // Lets go of every device and key.
+    let report = sequence.into_report();
+    drop(executor);
+    let programs = outcome.unwrap_or_else(|error| failure::end(&error, Some(inherited)));
+    devices.stop();
 
     handover::start(&programs, report, started, settings, inherited)
 }

@@ -39,6 +39,26 @@ pub enum Reason {
     EmptySlot,
     /// No device has this path.
     NoDevice(String),
+    /// A system call gave this.
+    Os(Errno),
+    /// The volume holds nothing that can be mounted or opened.
+    NoFileSystem,
+    /// The data is faulty, and would be to any image.
+    BadData,
+    /// A full repair has run, with no I/O error, and ended in this way.
+    Unrepaired(Unrepaired),
+    /// The file system's checker did not run, and has changed nothing.
+    FsckDidNotRun,
+    /// A factory reset was asked for, and is not complete.
+    ResetUnfinished,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unrepaired {
+    /// It has found errors that it cannot mend.
+    ErrorsLeft,
+    /// It has stopped, for a reason that its exit status does not tell.
+    GaveUp,
 }
 
 /// Boxed, so that a `Result` stays one word wide on the happy path.
@@ -113,7 +133,6 @@ impl Error {
         self.0.kind
     }
 
-    #[cfg(feature = "ctl")]
     pub fn reason(&self) -> Option<&Reason> {
         self.0.reason.as_ref()
     }
@@ -159,7 +178,13 @@ pub trait Context<T> {
 
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn context(self, doing: impl fmt::Display) -> Result<T> {
-        self.map_err(|cause| error!(System, "{doing}: {}", Worded(cause.into())))
+        self.map_err(|cause| {
+            let cause = cause.into();
+            let errno = Errno::from_io_error(&cause);
+            let mut error = error!(System, "{doing}: {}", Worded(cause));
+            error.0.reason = errno.map(Reason::Os);
+            error
+        })
     }
 }
 

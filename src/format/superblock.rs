@@ -44,6 +44,11 @@ impl Kind {
         }
     }
 
+    /// Whether `fstype` is a name that `mount` takes for it.
+    pub fn is_called(self, fstype: &str) -> bool {
+        fstype == self.name() || (self == Self::Ext4 && matches!(fstype, "ext2" | "ext3"))
+    }
+
     pub fn is_file_system(self) -> bool {
         !matches!(self, Self::Luks | Self::Lvm | Self::Verity)
     }
@@ -77,6 +82,8 @@ pub struct Ext4 {
     pub dirty_journal: bool,
     /// It has recorded errors, or has no journal and was not unmounted.
     pub suspect: bool,
+    /// The first of those two.
+    pub has_errors: bool,
     /// Its mount count or its check interval had run out when it was last used.
     pub check_due: bool,
     pub created: u64,
@@ -239,6 +246,7 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
             has_journal: block.le32(92) & HAS_JOURNAL != 0,
             dirty_journal: features & NEEDS_RECOVERY != 0,
             suspect: state & (CLEANLY_UNMOUNTED | HAS_ERRORS) != CLEANLY_UNMOUNTED,
+            has_errors: state & HAS_ERRORS != 0,
             check_due,
             created: time(264, 0x276),
             last_used,

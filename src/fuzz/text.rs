@@ -3,6 +3,7 @@
 use super::disk::Sparse;
 use super::{accepted, assert_canonical, assert_one_word};
 use crate::ctl::archive::{Archive, Entry};
+use crate::format::failed_boots::{FailedBoots, MAX_KEPT};
 use crate::format::modules::Index;
 use crate::format::{commit, pem, text};
 use crate::layout::{self, Mounted, Root};
@@ -63,6 +64,10 @@ pub fn image(input: &[u8]) {
     let digests = [commit::image_digest(object), commit::bootc_parent(object)].iter().flatten().count();
     assert!(object.len() >= (32 * digests.min(1)).max(64 * commit::signatures(object).take(1).count()));
     assert!(accepted(pem::public_key(key)).is_none() | accepted(pem::private_key(key)).is_none());
+
+    let mut boots = FailedBoots::default();
+    boots.read(String::from_utf8_lossy(input).lines());
+    assert!(boots.0.len() <= MAX_KEPT && boots.lines().all(|line| line.lines().count() == 1));
 
     let mut image = tree(&[
         ("/etc/rpi-image-gen/slot-shared.d/a.conf", shared),

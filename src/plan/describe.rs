@@ -71,6 +71,9 @@ impl Display for Action {
             }
             Self::FinishGrowth { device } => write!(f, "replay the journal of {device}"),
             Self::Mount(mount) => write!(f, "mount {mount}"),
+            Self::Unmount(base) => write!(f, "unmount {}", base.top()),
+            Self::ReadAll { device } => write!(f, "read all of {device}"),
+            Self::Restrict { at, .. } => write!(f, "make {at} as private as the way to its mount point"),
             Self::Bind { from, to } => write!(f, "bind {from} on {to}"),
             Self::Remount { at, flags } => write!(f, "remount {at} ({})", mount_options::join(*flags, "")),
             Self::Overlay { lower, upper, to, .. } => write!(f, "overlay {lower} with {upper} on {to}"),
@@ -79,7 +82,10 @@ impl Display for Action {
                 let verity = if it.requires_verity { ", with fs-verity" } else { "" };
                 write!(f, "compose / of {}{verity}", it.image)
             }
-            Self::Reset { .. } => f.write_str("empty the data partition if its marker asks"),
+            Self::Reset { keep } => {
+                f.write_str("empty the data partition if its marker asks")?;
+                keep.iter().try_for_each(|name| write!(f, ", but for {name}"))
+            }
             Self::Seed { from, to } => {
                 let from: Vec<String> = from.iter().map(Place::to_string).collect();
                 write!(f, "copy {} to {to} if that is missing", from.join(" over "))

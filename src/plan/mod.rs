@@ -115,8 +115,8 @@ pub enum Action {
         device: String,
         force: bool,
         repair: Repair,
-        /// By its superblock.
-        has_errors: bool,
+        /// Whether its superblock or the kernel has shown a fault, so that it needs this check.
+        is_suspect: bool,
     },
     /// Makes a file system that fills the device, as large as that is by then.
     Format {
@@ -124,6 +124,12 @@ pub enum Action {
         device: String,
         fstype: String,
         label: String,
+        /// That of the file system which it replaces.
+        uuid: Option<String>,
+    },
+    /// Reads all of a device, to tell damage from a fault of the hardware.
+    ReadAll {
+        device: String,
     },
     /// Extends an ext4 that is not mounted to the size that its device has by then.
     GrowFileSystem {
@@ -142,6 +148,8 @@ pub enum Action {
     },
 
     Mount(Mount),
+    /// If anything is mounted there.
+    Unmount(Base),
     Bind {
         from: Place,
         to: Place,
@@ -191,6 +199,13 @@ pub enum Action {
         except: Vec<String>,
         /// Of the image, where any other image is sure to have another.
         identity: Option<Vec<u8>>,
+    },
+    /// Makes the directory `at` as hard to pass as each of `like`.
+    Restrict {
+        at: Place,
+        like: Vec<Place>,
+        /// Whether its mode counts at its own path in the root too.
+        is_bound: bool,
     },
     MachineId {
         at: Place,
@@ -310,6 +325,25 @@ impl Step {
 }
 
 impl Action {
+    /// The device whose speed it depends on.
+    pub fn device(&self) -> Option<&str> {
+        match self {
+            Self::Patch { device, .. }
+            | Self::Check { device, .. }
+            | Self::Format { device, .. }
+            | Self::ReadAll { device }
+            | Self::GrowFileSystem { device, .. }
+            | Self::Resize { device, .. }
+            | Self::FinishGrowth { device } => Some(device),
+            Self::Mount(mount) if mount.source.starts_with('/') => Some(&mount.source),
+            #[cfg(feature = "luks")]
+            Self::Unlock(unlock) => Some(&unlock.device),
+            #[cfg(feature = "luks")]
+            Self::Encrypt(encrypt) => Some(&encrypt.device),
+            _ => None,
+        }
+    }
+
     pub fn write(path: impl Into<String>, contents: impl Into<Vec<u8>>) -> Self {
         Self::Write { path: path.into(), contents: contents.into() }
     }

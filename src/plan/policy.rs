@@ -5,7 +5,7 @@
 pub enum Failure {
     /// The boot fails, so that the boot loader can roll back.
     Fails,
-    /// The boot is degraded, and goes on without the data partition.
+    /// Unless a repair helps, the boot is degraded, and goes on without the data partition.
     LosesData,
     /// The boot is degraded, and takes the step's fallback if it has one.
     Degrades,
@@ -16,7 +16,7 @@ pub enum Failure {
 }
 
 pub struct Policy {
-    /// Seconds that the step may go without progress.
+    /// Seconds that the step may go without progress, its own or that of its disks.
     pub timeout: u32,
     pub failure: Failure,
 }
@@ -61,6 +61,7 @@ step_kinds! {
     SetClock:        1 min, Warns,       "set the clock by the data's date";
     FinishWork:      1 min, LosesData,   "finish a formatting or a growth that was cut short";
     CheckData:      30 min, LosesData,   "check and repair the data";
+    NoFsck:          1 min, Degrades,    "find a working fsck for data that has errors";
     Grow:           30 min, Warns,       "grow the data partition or its file system";
     Format:         30 min, LosesData,   "format the data";
     MountData:       1 min, LosesData,   "mount the data";
@@ -72,7 +73,7 @@ step_kinds! {
     LinkUsr:         1 min, Warns,       "link /bin and /lib into /usr";
     KeepState:       1 min, Degrades,    "keep /var, the machine-id, a layer or any other state on the data";
     SkipState:       1 min, Warns,       "keep state for which the image has no place";
-    UpdateShared:    1 min, Warns,       "bring a shared path up to the image";
+    UpdateShared:    1 min, Degrades,    "bring a shared path up to the image";
     HoldData:        1 min, Warns,       "hold the data for a clean shutdown";
     Relabel:         1 min, Warns,       "list new paths for SELinux";
     MountBoot:       1 min, Warns,       "mount a boot partition";
@@ -80,6 +81,7 @@ step_kinds! {
     OpenForUpdater:  1 min, Warns,       "open the other slot's volumes";
     TellSystemd:     1 min, Warns,       "write links, udev rules and drop-ins for the real system";
     StartInit:       1 min, Fails,       "start the real init";
+    RecordFailure:   1 min, Warns,       "mount the data of a failed boot, for its record";
 }
 
 /// The limits, in seconds, of the waits within those steps that no setting gives.
@@ -95,6 +97,8 @@ pub mod waits {
     /// Beyond any prompt. A slow TPM takes a minute to derive its primary key.
     #[cfg(feature = "luks")]
     pub const TOKEN: u32 = 120;
+    /// For any one step, however steady its progress.
+    pub const ANY_STEP: u32 = 12 * 3600;
     /// Past a step's timeout, where no watchdog has reset the machine.
     pub const GRACE: u32 = 600;
     /// For a failed boot to unmount and reboot.

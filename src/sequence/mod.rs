@@ -1,6 +1,7 @@
 //! The boot, from no disk to a root that is ready. The init runs it on the real machine and
 //! `slotctl explain` on images, so the two cannot come to different conclusions.
 
+mod data;
 #[cfg(feature = "luks")]
 pub mod measured_boot;
 mod perform;
@@ -18,10 +19,10 @@ use crate::files::Files;
 use crate::format::console_record::Event;
 #[cfg(feature = "luks")]
 use crate::format::reader::Reader;
-use crate::layout::data::Convention;
+use crate::layout::state::unused::Unused;
 use crate::layout::{self, Mounted, Root, Rules, systemd};
 use crate::plan::{Action, Base, Composed, Step, Tools};
-use crate::settings::{DataDevice, Layout, Settings, Stage};
+use crate::settings::{Layout, Settings, Stage};
 use crate::volume::Firmware;
 use crate::volume::luks_volumes::LuksVolumes;
 use crate::volume::{BlockDevice, Disks, Volume, slot, write_protection};
@@ -36,6 +37,12 @@ pub trait Machine {
     fn confirm_missing(&mut self, missing: Error) -> Error {
         missing
     }
+    /// Whether a disk could be missing for want of its driver.
+    fn may_lack_a_disk_driver(&self) -> bool {
+        false
+    }
+    /// Says which slot and image the boot is of, as far as that is known by now.
+    fn choose(&mut self, _slot: Option<&str>, _image: Option<&str>) {}
     /// Gives a disk a moment to appear, where its controller is still looking. False if none has come.
     fn linger_for(&mut self, _disk: &str) -> bool {
         false
@@ -75,6 +82,9 @@ pub struct Sequence<'a> {
     /// The devices that are there already, by the action that made each. Volumes share parents, so many
     /// plans ask for the same ones.
     activated: Vec<Action>,
+    /// Once it is known: the layout, and the path of the root's volume.
+    chosen: Option<(Layout, String)>,
+    has_tried_data: bool,
     pub disks: Disks,
     pub report: Report,
 }
@@ -96,6 +106,8 @@ impl<'a> Sequence<'a> {
             #[cfg(feature = "luks")]
             has_entered_initrd: false,
             activated: Vec::new(),
+            chosen: None,
+            has_tried_data: false,
             disks: Disks::default(),
             report: Report::default(),
         }
@@ -112,9 +124,11 @@ impl<'a> Sequence<'a> {
         self.mount_image(&root, layout::rules(root.layout)?)?;
         root.layout = layout::settle(root.layout, self.settings, &*self.machine.files(Base::Image));
         let rules = layout::rules(root.layout)?;
+        self.note_choice(&root);
         let has_usr = self.mount_usr(&root)?;
         self.check_has_init(&root, rules)?;
         self.check_no_twin()?;
+        self.name_unused_settings(&root, rules)?;
 
         self.machine.reach(Stage::Data);
         self.tools.root = Some((Base::Image, self.machine.files(Base::Image)));
@@ -129,6 +143,10 @@ impl<'a> Sequence<'a> {
 
         self.machine.reach(Stage::Init);
         (rules.init)(self.settings, &root, &*self.machine.files(Base::Root))
+    }
+
+    pub fn into_report(self) -> Report {
+        self.report
     }
 
     fn mount_image(&mut self, root: &Root, rules: &Rules) -> Result<()> {
@@ -156,6 +174,23 @@ impl<'a> Sequence<'a> {
         self.perform(&plan)
     }
 
+    /// For the record, should the boot fail.
+    fn note_choice(&mut self, root: &Root) {
+        let image = root.image_id(&*self.machine.files(Base::Image));
+        let is_written = root.verified.is_some() || matches!(root.volume.superblock(), Ok(Some(_)));
+        self.machine.choose(root.name.as_deref(), is_written.then_some(&image));
+        self.chosen = Some((root.layout, root.volume.path.clone()));
+    }
+
+    fn name_unused_settings(&mut self, root: &Root, rules: &Rules) -> Result<()> {
+        let image = self.machine.files(Base::Image);
+        for Unused { error, loses_state } in layout::state::unused::find(self.settings, root, rules, &*image)
+        {
+            if loses_state { self.degrade(error, false)? } else { error.log(log::Level::Warn, "") }
+        }
+        Ok(())
+    }
+
     /// False where /usr is a part of the root.
     fn mount_usr(&mut self, root: &Root) -> Result<bool> {
         let of_image = match self.settings.usr {
@@ -175,41 +210,6 @@ impl<'a> Sequence<'a> {
             (rules.init)(self.settings, root, &*self.machine.files(Base::Image))?;
         }
         Ok(())
-    }
-
-    /// `None` where the layout has no data partition, or the settings do without it.
-    fn data_convention<'r>(&self, rules: &'r Rules) -> Option<&'r Convention> {
-        rules.data.as_ref().filter(|_| self.settings.data.device != DataDevice::None)
-    }
-
-    /// Lets the data's driver load while the root is being mounted.
-    fn preload_data_driver(&mut self, root: &Root, rules: &Rules) {
-        let volume = self
-            .data_convention(rules)
-            .and_then(|convention| layout::data::find(&self.disks, self.settings, root, convention).ok());
-        if let Some(Ok(Some(found))) = volume.as_ref().map(|volume| volume.file_system()) {
-            self.machine.preload(&[format!("fs-{}", found.kind.name())]);
-        }
-    }
-
-    /// The data's volume if there is one, and where state goes. Both slots share the data, so a
-    /// rollback would cure no fault in it: the boot goes on in RAM.
-    fn mount_data(&mut self, root: &Root, rules: &Rules) -> Result<(Option<Rc<Volume>>, Base)> {
-        let Some(convention) = self.data_convention(rules) else {
-            return Ok((None, Base::Ram));
-        };
-        let found = self.find_data(root, convention);
-        let plan = found.clone().and_then(|volume| {
-            let elsewhere = Some(self.disks.holding(&volume)?).filter(|disk| disk.name() != root.volume.disk);
-            let mut plan = Vec::from_iter(elsewhere.and_then(layout::root::image::missing_partitions));
-            plan.extend(layout::data::plan(self.settings, &volume, convention, &self.tools)?);
-            Ok(plan)
-        });
-        let store = match plan.and_then(|plan| self.perform(&plan)) {
-            Ok(()) => Base::Data,
-            Err(error) => self.degrade(error.about("no data partition")).map(|()| Base::Ram)?,
-        };
-        Ok((found.ok(), store))
     }
 
     /// Only once the data has grown, which changes the table.

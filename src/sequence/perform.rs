@@ -3,8 +3,10 @@
 use super::Sequence;
 use crate::error::{Error, Result};
 use crate::format::console_record::Event;
+use crate::layout::data::fault;
 use crate::plan::policy::Failure;
 use crate::plan::{Action, Step};
+use crate::settings::OnDataFailure;
 
 impl Sequence<'_> {
     pub(super) fn perform(&mut self, plan: &[Step]) -> Result<()> {
@@ -24,7 +26,10 @@ impl Sequence<'_> {
         match step.kind.policy().failure {
             // The rest of the plan depends on it. The last two are for the caller to settle.
             Failure::Fails | Failure::LosesData | Failure::StaysLocked => return Err(error),
-            Failure::Degrades => self.degrade(error)?,
+            Failure::Degrades => {
+                let is_of_data = fault::is_of_the_files(&error);
+                self.degrade(error, is_of_data)?;
+            }
             Failure::Warns => error.log(log::Level::Warn, ""),
         }
         step.fallback.iter().try_for_each(|fallback| self.perform_step(fallback))
@@ -55,12 +60,14 @@ impl Sequence<'_> {
         Ok(())
     }
 
-    /// Notes that some state will not last, or fails if the settings do not allow that.
-    pub(super) fn degrade(&mut self, error: Error) -> Result<()> {
-        if self.settings.data.required {
+    /// Notes that some state will not last, or fails if the settings do not allow that. A fault that
+    /// `is_of_data` would strike the other slot too.
+    pub(super) fn degrade(&mut self, error: Error, is_of_data: bool) -> Result<()> {
+        if self.settings.data.on_failure == OnDataFailure::Fail {
             return Err(error.seen("on_data_failure = fail forbids going on without it"));
         }
         error.log(log::Level::Error, Event::Degraded.keyword());
+        self.report.data_faults.extend(is_of_data.then(|| error.cause().into()));
         self.report.degraded.push(error);
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! What a boot did, and its form in `status.json`.
 
 use crate::error::Error;
+use crate::format::failed_boots::FailedBoot;
 use crate::layout::{Root, Rules};
 use crate::plan::StepKind;
 use crate::settings::Settings;
@@ -12,7 +13,10 @@ pub struct Report {
     pub bootname: Option<String>,
     pub verified: bool,
     pub degraded: Vec<Error>,
+    /// The reasons among those that lie in the data, and not in this slot.
+    pub data_faults: Vec<String>,
     pub warnings: Vec<String>,
+    pub failed_boots: Vec<FailedBoot>,
     /// Each purpose, and its device's path.
     pub devices: Vec<(&'static str, String)>,
     /// Each step's kind, name and microseconds.
@@ -49,6 +53,15 @@ impl Report {
         let optional = |text: &Option<String>| text.as_deref().map_or("null".into(), quoted);
         let step =
             |(_, name, time): &(_, String, u64)| object([("name", quoted(name)), ("us", time.to_string())]);
+        let failed_boot = |boot: &FailedBoot| {
+            object([
+                ("slot", optional(&boot.slot)),
+                ("image", optional(&boot.image)),
+                ("time", boot.time.to_string()),
+                ("message", quoted(&boot.message)),
+                ("count", boot.count.to_string()),
+            ])
+        };
         let status = object([
             ("version", "1".into()),
             ("layout", quoted(self.layout)),
@@ -56,6 +69,8 @@ impl Report {
             ("bootname", optional(&self.bootname)),
             ("verified", self.verified.to_string()),
             ("degraded", array(self.reasons().into_iter().map(quoted))),
+            ("data_faults", array(self.data_faults.iter().map(|reason| quoted(reason)))),
+            ("failed_boots", array(self.failed_boots.iter().map(failed_boot))),
             ("warnings", array(self.warnings.iter().map(|warning| quoted(warning)))),
             ("devices", object(self.devices.iter().map(|(key, path)| (*key, quoted(path))))),
             ("started_us", started.to_string()),

@@ -39,7 +39,9 @@ impl<'a> Sequence<'a> {
                 self.unlock(luks, volume, None);
                 continue;
             }
-            let missing = match found.and_then(|root| self.search().verify(root)) {
+            let found =
+                found.inspect(|root| self.note_choice(root)).and_then(|root| self.search().verify(root));
+            let missing = match found.inspect(|root| self.note_choice(root)) {
                 Err(error) if error.kind() == Kind::Missing => error,
                 found => {
                     self.report.steps.push((
@@ -82,7 +84,7 @@ impl<'a> Sequence<'a> {
         self.machine.preload(&drivers);
     }
 
-    fn search(&self) -> Search<'_> {
+    pub(super) fn search(&self) -> Search<'_> {
         Search { settings: self.settings, firmware: self.firmware, disks: &self.disks }
     }
 
@@ -219,14 +221,14 @@ impl<'a> Sequence<'a> {
         Ok(())
     }
 
-    fn add_new_disks(&mut self) -> bool {
+    pub(super) fn add_new_disks(&mut self) -> bool {
         let disks = self.machine.new_disks();
         let any = !disks.is_empty();
         disks.into_iter().for_each(|disk| self.disks.add(disk, self.settings));
         any
     }
 
-    fn add_logical_volumes(&mut self) -> bool {
+    pub(super) fn add_logical_volumes(&mut self) -> bool {
         #[cfg(feature = "lvm")]
         return self.machine.require("lvm").is_ok() && self.disks.add_logical_volumes();
         #[cfg(not(feature = "lvm"))]

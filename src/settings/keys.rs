@@ -1,7 +1,10 @@
 //! Our own keys: `key = value` in the config, `slotinit.key=value` on the command line.
 
 use super::value::{self, boolean, choice, seconds};
-use super::{Bind, DataDevice, Device, Layout, OnFailure, Settings, Slot, Stage, Upper, below_dev, modules};
+use super::{
+    Bind, DataDevice, Device, Layout, OnDataFailure, OnFailure, Settings, Slot, Stage, Upper, below_dev,
+    modules,
+};
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::cmdline;
@@ -112,7 +115,10 @@ impl Settings {
             "data_mount" => data.mount_point = Some(value::path(value)?),
             "data_fstype" => data.fstype = Some(value.into()).filter(|_| !matches!(value, "" | "auto")),
             "data_options" => data.options = value.into(),
-            "on_data_failure" => data.required = choice(value, &[("ram", false), ("fail", true)])?,
+            "on_data_failure" => {
+                use OnDataFailure::{Fail, Format, Ram};
+                data.on_failure = choice(value, &[("ram", Ram), ("fail", Fail), ("format", Format)])?;
+            }
             "grow" => data.grow = boolean(value)?,
             "format" => data.format = boolean(value)?,
             "reset_keep" => data.reset_keep.push(top_name(value)?),

@@ -111,10 +111,22 @@ pub enum Check {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Repair {
+    /// `Preen`, and then `Yes` if that is not enough.
     #[default]
+    AsNeeded,
     Preen,
     Yes,
     No,
+}
+
+/// What a boot does when state cannot be kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnDataFailure {
+    #[default]
+    Ram,
+    Fail,
+    /// As `Ram`, but a file system that is damaged beyond repair is made anew.
+    Format,
 }
 
 /// A directory of the data partition, and where it goes in the root.
@@ -154,8 +166,7 @@ pub struct Data {
     /// For a file system that we cannot tell by its superblock.
     pub fstype: Option<String>,
     pub options: String,
-    /// Fail the boot where it would otherwise go on in RAM.
-    pub required: bool,
+    pub on_failure: OnDataFailure,
     pub grow: bool,
     pub format: bool,
     pub check: Check,
@@ -227,6 +238,10 @@ impl Settings {
         #[cfg(feature = "ubi")]
         settings.settle_flash();
         let outcome = config.and(files).and(words).and_then(|()| settings.settle());
+        if outcome.is_err() {
+            // The record of the failure names the slot, if that much can be told.
+            let _ = settings.settle_slot();
+        }
         (settings, outcome)
     }
 

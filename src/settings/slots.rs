@@ -33,7 +33,7 @@ type Assignments = Vec<(Slot, Role, Device)>;
 #[derive(Debug, Default)]
 pub struct Slots {
     /// By our own `slot` key.
-    pub(super) requested: Option<Slot>,
+    pub requested: Option<Slot>,
     configured: Assignments,
     mapped: Assignments,
     bootnames: Vec<(Slot, String)>,
@@ -107,6 +107,12 @@ impl Slots {
     /// What the config and slot.map say.
     pub fn assignments(&self) -> impl Iterator<Item = &(Slot, Role, Device)> {
         self.configured.iter().chain(&self.mapped)
+    }
+
+    /// Those of `a.system` and the like that are set.
+    pub fn keys(&self) -> impl Iterator<Item = String> {
+        let devices = self.configured.iter().map(|(slot, role, _)| format!("{slot}.{}", role.name()));
+        devices.chain(self.bootnames.iter().map(|(slot, _)| format!("{slot}.bootname")))
     }
 
     /// RAUC's name for a slot.

@@ -28,6 +28,10 @@ impl Deadline {
         Self(Some(uptime() + Duration::from_secs(seconds.into())))
     }
 
+    pub fn has_passed(self) -> bool {
+        self.left() == Some(Duration::ZERO)
+    }
+
     /// `None` for no limit.
     pub fn left(self) -> Option<Duration> {
         self.0.map(|end| end.saturating_sub(uptime()))

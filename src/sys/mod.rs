@@ -3,11 +3,13 @@
 #![allow(unsafe_code)]
 
 pub mod block;
+pub mod btrfs;
 pub mod channel;
 pub mod clock;
 pub mod console;
 pub mod crash;
 pub mod directory;
+pub mod disk_stats;
 pub mod dm;
 pub mod entry;
 #[cfg(feature = "ostree")]

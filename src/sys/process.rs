@@ -18,7 +18,8 @@ pub struct Program<'a> {
     /// The program's path comes first.
     pub arguments: &'a [&'a str],
     pub environment: &'a [&'a str],
-    pub deadline: Deadline,
+    /// Asked again whenever it has passed, since it may have moved.
+    pub deadline: &'a dyn Fn() -> Deadline,
     /// A directory to run it in as `/`. Whatever is mounted there for it, or by it, ends with it.
     pub root: Option<&'a str>,
     /// Our mounts that it sees in that directory too.
@@ -175,7 +176,9 @@ impl Program<'_> {
     fn watch(&self, child: Pid, output: &OwnedFd, mut captured: Option<&mut Vec<u8>>) -> io::Result<bool> {
         let ended = rustix::process::pidfd_open(child, PidfdFlags::empty())?;
         let is_ready = |source: &dyn AsFd| super::wait_readable(&[source], Some(std::time::Duration::ZERO));
-        while super::wait_readable(&[&ended, output], self.deadline.left())? {
+        while super::wait_readable(&[&ended, output], (self.deadline)().left())?
+            || !(self.deadline)().has_passed()
+        {
             let has_ended = is_ready(&ended)?;
             match captured.as_deref_mut().filter(|_| is_ready(output).unwrap_or(false)) {
                 Some(buffer) if buffer.len() == buffer.capacity() => {

@@ -5,8 +5,9 @@ use std::rc::Rc;
 use super::disk::Disks;
 use super::luks_volumes::ATTACHER;
 use super::stack::{Origin, Volume};
-use crate::error::Result;
+use crate::error::{Kind, Reason, Result};
 use crate::format::reader::Reader;
+use crate::format::superblock;
 use crate::format::table::Table;
 use crate::plan::{Action, Encrypt, KeySources, Step, StepKind, Tool, Tools, Unlock, mapper_path};
 use crate::settings::Luks;
@@ -15,7 +16,13 @@ pub const CRYPTSETUP: &str = "cryptsetup";
 pub const ENROLLER: &str = "systemd-cryptenroll";
 
 pub fn unlocking(luks: &Luks, volume: &Volume, tools: &Tools) -> Result<Unlock> {
-    Unlock::new(luks, &volume.path, &volume.reader, key_sources(luks, tools)?)
+    Unlock::new(luks, &volume.path, &volume.reader, key_sources(luks, tools)?).map_err(|error| {
+        match error.kind() {
+            Kind::Invalid if volume.holds(superblock::Kind::Luks) => error.because(Reason::BadData),
+            Kind::Invalid => error.because(Reason::NoFileSystem),
+            _ => error,
+        }
+    })
 }
 
 pub fn encrypting(luks: &Luks, volume: &Volume, tools: &Tools) -> Result<Encrypt> {

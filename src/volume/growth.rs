@@ -40,3 +40,20 @@ pub fn plan(volume: &Volume, actions: &mut Vec<Action>) -> Result<u64> {
         }
     }
 }
+
+/// Whether another partition lies between this one and room that is worth having at the end of its disk.
+pub fn is_hemmed_in(volume: &Volume) -> bool {
+    const WORTH_HAVING: u64 = 16 << 20;
+    match &volume.origin {
+        Origin::Luks { parent, .. } => is_hemmed_in(parent),
+        Origin::Partition { parent, entry } => {
+            let Ok(Some(table)) = &parent.table else { return false };
+            let last = table.partitions.iter().max_by_key(|other| other.start);
+            last.is_some_and(|last| {
+                last.start > entry.start
+                    && parent.reader.size().saturating_sub(last.start + last.size) >= WORTH_HAVING
+            })
+        }
+        _ => false,
+    }
+}

@@ -25,6 +25,4 @@ pub use block_device::NoKernel;
 pub use block_device::{BlockDevice, KernelView, partition_prefix};
 pub use disk::{Disk, Disks};
 pub use firmware::Firmware;
-#[cfg(feature = "ctl")]
-pub use stack::Origin;
-pub use stack::Volume;
+pub use stack::{Origin, Volume};

@@ -77,6 +77,13 @@ fn slots_and_data_are_ubi_volumes() {
 }
 
 #[test]
+fn a_factory_reset_empties_ubifs() {
+    let data = NAND.ubifs(&Tree::empty().file("/factory-reset", "").file("/old/file", ""));
+    let image = NAND.ubi(&[("system_a", Some(&Tree::probe().erofs())), ("persistent", Some(&data))]);
+    crate::reset::assert_is_fresh(&from_nand(&image, "ubi.mtd=0,2048 slotinit.slot=a").boots());
+}
+
+#[test]
 fn a_verified_slot_and_blank_data_are_found_by_their_volumes_names() {
     let system = Tree::probe().erofs();
     let hash = system.append_verity("");

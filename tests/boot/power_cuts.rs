@@ -5,10 +5,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use rig::{Ab, Arch, Boot, Drive, Guest, Image, Initramfs, Tree, WriteLog, host};
 
 use crate::encryption::encrypting_root;
+use crate::failed_boots::failures;
 use crate::growth::{data_mebibytes, encrypted_data_disk};
+use crate::repair::{self, BEYOND_REPAIR, UNATTACHED_INODE, damaged};
 use crate::root_tools::mounted_mebibytes;
 
-const PIECES_OF_WORK: usize = 7;
+const PIECES_OF_WORK: usize = 10;
 const CMDLINE: &str = "slotinit.slot=a";
 const SHARED: (&str, &str) = ("/etc/rpi-image-gen/slot-shared.d/app.conf", "Version=1\nPath=/srv/app\n");
 
@@ -56,8 +58,11 @@ impl Work {
 
     /// The cuts are spread evenly over the flushes of the work, all before its last.
     fn survives_cuts(&self, name: &str) {
-        let cuts = std::env::var("POWER_CUTS").map_or(28, |count| count.parse().unwrap()) / PIECES_OF_WORK;
-        let log = self.record("");
+        self.survives_cuts_of(&self.record(""), name);
+    }
+
+    fn survives_cuts_of(&self, log: &WriteLog, name: &str) {
+        let cuts = std::env::var("POWER_CUTS").map_or(40, |count| count.parse().unwrap()) / PIECES_OF_WORK;
         assert!(log.flushes() > 4, "mounting alone would flush that often");
         for cut in 0..cuts {
             let flushes = (2 * cut + 1) * log.flushes() / (2 * cuts);
@@ -219,4 +224,38 @@ fn during_encryption() {
         guest.run("cryptsetup luksDump /dev/vda2").says("  0: luks2").lacks("  1: luks2");
     };
     Work::new(disk, "format = yes\ngrow = yes\ndata = /dev/mapper/vault", check).survives_cuts("encryption");
+}
+
+#[test]
+fn during_a_full_repair_and_the_mending_of_modes() {
+    let root = repair::root().with("mkdir -p var/private/app; chmod 700 var/private");
+    let check = |guest: &Guest| {
+        assert_eq!(guest.run("cd /persistent; cat precious; stat -c %a shared/var/private"), "kept700");
+    };
+    Work::new(damaged(&root, UNATTACHED_INODE), "bind = /var/private/app", check).survives_cuts("repair");
+}
+
+#[test]
+fn during_the_formatting_of_what_is_beyond_repair() {
+    let check = |guest: &Guest| {
+        assert_eq!(guest.run("ls /persistent").lacks("precious").says("slots").lines().count(), 5)
+    };
+    Work::new(damaged(&repair::root(), BEYOND_REPAIR), "on_data_failure = format", check)
+        .survives_cuts("reformat");
+}
+
+#[test]
+fn during_the_record_of_a_failure() {
+    let check = |guest: &Guest| {
+        let counts = [1, 2].map(|count| vec![format!("a {count} no init in slot a (vda4)")]);
+        assert!(counts.contains(&failures(guest)), "{}", guest.status);
+    };
+    let work = Work::new(Ab::probe().disk(), "", check);
+    let fail = |drive: Drive| {
+        Boot::new(drive, format!("{CMDLINE} init=/absent")).initramfs(&work.initramfs.path()).fails()
+    };
+    fail(Drive::from(&work.disk));
+    let log = Image::blank(0);
+    fail(Drive::from(&work.disk.clone()).logged(&log));
+    work.survives_cuts_of(&WriteLog::read(&log), "record");
 }

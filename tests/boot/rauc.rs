@@ -37,6 +37,8 @@ fn a_good_update_stays_and_broken_ones_roll_back() {
         assert_eq!((attempts(&console).as_str(), console.matches(cause).count()), ("AAAB", 3), "{console}");
         assert_eq!(guest.is_healthy_in("b").rauc_status(), "booted B, next B, A bad, B good");
         assert_eq!(guest.run(read_data), data);
+        let last = crate::failed_boots::failures(&guest).pop().unwrap();
+        assert!(last.starts_with(&cause.replace("boot failed:", "a 3")), "{last}");
     }
     assert_eq!(device.disk.partition(3).checksum(), slot_b);
 
@@ -80,6 +82,9 @@ fn rauc_drives_tryboot_and_only_a_healthy_try_is_committed() {
     status.says("state           degraded").says("no partition labelled gone");
     assert_eq!((code, guest.try_run("systemctl is-failed slotinit-mark-good").0), (1, 0));
     assert_eq!(guest.run("cat /bootfs/autoboot.txt"), autoboot(3, 2));
+    // With no good slot to go back to, even this boot counts as good.
+    guest.run("cp -r /bootfs /run/before; touch /bootfs/part3.bad; systemctl restart slotinit-mark-good");
+    guest.run("rm /bootfs/*; cp /run/before/* /bootfs; sync");
     drop(guest);
 
     let guest = Boot::new(&disk, "rauc.slot=A").kernel(KERNEL).boots();

@@ -65,3 +65,24 @@ fn a_record_that_cannot_be_read_never_passes() {
         assert_says(&desk.fails("status --file record"), cause);
     }
 }
+
+#[test]
+fn a_fault_of_the_data_alone_may_be_ignored() {
+    let desk = Desk::new();
+    for (faults, code) in [(r#","data_faults":["one","two"]"#, 0), (r#","data_faults":["one"]"#, 1), ("", 1)]
+    {
+        desk.write("record", format!(r#"{{"version":1,"degraded":["one","two"]{faults}}}"#));
+        finish(&mut desk.command("status --file record"), 1);
+        let shown = finish(&mut desk.command("status --file record --ignore-data-faults"), code).stdout;
+        assert_eq!(shown.contains("at fault      the data"), code == 0, "{shown}");
+    }
+}
+
+#[test]
+fn failed_boots_are_shown_and_are_no_failure() {
+    let desk = Desk::new();
+    let boot = json!({"slot": "b", "image": null, "time": 7, "message": "no init\n  add one", "count": 3});
+    desk.write("record", json!({"version": 1, "degraded": [], "failed_boots": [boot]}).to_string());
+    let expected = "failed boots    3 of slot b, image unknown, the last at @7\n                no init\n";
+    assert_says(&desk.succeeds("status --file record"), expected);
+}

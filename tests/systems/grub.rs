@@ -67,5 +67,24 @@ fn an_update_stays_and_a_broken_one_rolls_back() {
     Boot::from_ovmf(&disk).start().end_under_ovmf().says("boot failed: no init in slot a");
     let guest = boots(&disk, "b", "2", "booted B, next B, A bad, B good");
     assert_eq!(guest.run("cat /home/note"), "kept");
+    guest.run("slotctl status").says("failed boots    1 of slot a").says("no init in slot a");
     shuts_down_clean(guest);
+}
+
+/// GRUB gives a slot one attempt, so any boot that is not marked good changes the slot.
+#[test]
+fn a_fault_in_the_data_keeps_the_update_and_changes_no_slot() {
+    let disk = disk();
+    let guest = boots(&disk, "a", "1", "booted A, next A, A good, B bad");
+    guest.install("/persistent/good.raucb");
+    shuts_down_clean(guest);
+
+    disk.flash(4, &Image::blank(1).overwritten(0, b"noise"));
+    for _ in 0..2 {
+        let guest = Boot::from_ovmf(&disk).boots();
+        let (code, status) = guest.is_running().try_run("slotctl status");
+        assert_eq!((code, status.contains("at fault      the data")), (1, true), "{status}");
+        assert_eq!(guest.rauc_status(), "booted B, next B, A good, B good");
+        guest.power_off();
+    }
 }

@@ -1,5 +1,6 @@
 //! The packed modules that are for the running kernel.
 
+use crate::error::Error;
 use crate::format::modules::{Index, MODULES, is_built_in};
 use crate::settings::Settings;
 use crate::sys;
@@ -19,6 +20,14 @@ pub fn mismatch() -> Option<String> {
     (!packed.is_empty() && !packed.contains(&release)).then(|| {
         format!("the initramfs has modules for {}, but the kernel is {release}", packed.join(" and "))
     })
+}
+
+/// Adds that to the error of a boot.
+pub fn with_mismatch(error: Error) -> Error {
+    match mismatch() {
+        Some(mismatch) => error.seen(mismatch).advice("build the initramfs with this kernel's modules"),
+        None => error,
+    }
 }
 
 impl<'a> Catalogue<'a> {

@@ -112,6 +112,14 @@ impl Devices {
         Ok(true)
     }
 
+    /// Whether a controller in sight, which could have a disk that the settings name, may have no driver.
+    pub fn may_lack_a_driver(&self) -> bool {
+        #[cfg(feature = "diagnosis")]
+        return !super::diagnose::driverless_controllers(self.settings, self.medium).is_empty();
+        #[cfg(not(feature = "diagnosis"))]
+        true
+    }
+
     pub fn linger_for(&mut self, disk: &str) -> bool {
         let left = self.lingering.get_or_insert_with(|| Deadline::after(LINGER)).left();
         left != Some(Duration::ZERO) && controllers::may_yet_find(disk) && self.await_disk(left) == Ok(true)
@@ -133,7 +141,9 @@ impl Devices {
             if let (Some(seconds), Some(Duration::ZERO)) = (wait.limit, left) {
                 let error = missing.suffixed(&format!(" after {seconds} s"));
                 #[cfg(feature = "diagnosis")]
-                let error = super::diagnose::missing_disk(error, self.settings, self.medium);
+                let error = super::diagnose::driverless_controllers(self.settings, self.medium)
+                    .into_iter()
+                    .fold(error, Error::seen);
                 return Err(error);
             }
             let silence = SILENT_WAIT.checked_sub(wait.spent).filter(|silence| !silence.is_zero());

@@ -2,7 +2,6 @@
 
 use super::catalogue::Catalogue;
 use super::controllers::{Unbound, unbound};
-use crate::error::Error;
 use crate::format::modules::{ABSENT, matches};
 use crate::plan::MountFlags;
 use crate::settings::{Settings, below_dev};
@@ -46,8 +45,8 @@ struct Diagnosis<'a> {
     lines: Vec<String>,
 }
 
-/// `medium` is the firmware's mark for the boot disk, if it has one.
-pub fn missing_disk(error: Error, settings: &Settings, medium: Option<&str>) -> Error {
+/// A line for each. `medium` is the firmware's mark for the boot disk, if it has one.
+pub fn driverless_controllers(settings: &Settings, medium: Option<&str>) -> Vec<String> {
     let (catalogue, devices) = (Catalogue::read(settings), unbound());
     let absent = sys::attribute(&format!("{}/{ABSENT}", catalogue.directory));
     let (deferred, told, lines) = (deferred(), Vec::new(), Vec::new());
@@ -62,7 +61,7 @@ pub fn missing_disk(error: Error, settings: &Settings, medium: Option<&str>) -> 
     {
         diagnosis.tell(device, &format!("storage controller {}", device.name));
     }
-    diagnosis.lines.into_iter().fold(error, Error::seen)
+    diagnosis.lines
 }
 
 fn deferred() -> String {

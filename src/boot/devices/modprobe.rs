@@ -1,6 +1,6 @@
 //! The init as /sbin/modprobe, which the kernel runs for a module that it lacks. Scripts may too.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 
 use super::loader::{Loader, is_loaded};
 use crate::boot::root::runtime;
@@ -12,6 +12,15 @@ pub fn install() {
     let path = sys::attribute("/proc/sys/kernel/modprobe");
     if path.ends_with("/modprobe") && !sys::exists(&path) {
         let _ = runtime::link(&path, &sys::link_target("/proc/self/exe"));
+    }
+}
+
+/// Gives a packed module that is loaded other `parameters`. Any other stays as it is.
+pub fn reload(settings: &'static Settings, module: &str, parameters: &str) {
+    let loader = Loader::new(settings);
+    let unload = || CString::new(module).is_ok_and(|name| rustix::system::delete_module(&name, 0).is_ok());
+    if loader.catalogue.has(module) && unload() {
+        loader.jobs.wait_for(&loader.start(module, parameters));
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 
 use super::inherited::Inherited;
-use super::{logging, shell, supervisor, watchdog};
+use super::{failed_boots, logging, shell, supervisor, watchdog};
 use crate::boot::root::stage;
 use crate::boot::volumes::mapper;
 use crate::error::Error;
@@ -15,7 +15,8 @@ use crate::sys::{self, crash, mount, process};
 
 static POLICY: OnceLock<OnFailure> = OnceLock::new();
 
-pub fn configure(settings: &Settings) {
+pub fn configure(settings: &'static Settings) {
+    failed_boots::configure(settings);
     let is_forbidden = settings.on_failure == OnFailure::Shell && settings.locked;
     POLICY.get_or_init(|| if is_forbidden { OnFailure::Reboot } else { settings.on_failure });
     crash::end_with(mode());
@@ -36,9 +37,20 @@ pub fn catch_crashes() {
     crate::format::luks::on_thread_start(crash::guard_this_thread);
 }
 
-/// With `inherited`, leaving a debug shell starts the boot again.
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
+    announce(error);
+    end(error, inherited)
+}
+
+/// Before anything that could get stuck.
+pub fn announce(error: &Error) {
     logging::boot_failed(error);
+    supervisor::allow_ending();
+}
+
+/// With `inherited`, leaving a debug shell starts the boot again.
+pub fn end(error: &Error, inherited: Option<&Inherited>) -> ! {
+    failed_boots::record(error);
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
     supervisor::allow_ending();
     unmount();

@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString};
 use std::time::Duration;
 
 use super::inherited::Inherited;
-use super::{logging, supervisor, watchdog};
+use super::{failed_boots, logging, supervisor, watchdog};
 use crate::boot::root::{runtime, stage, tree};
 use crate::error::{Context, Result};
 use crate::format::console_record::Event;
@@ -30,6 +30,7 @@ pub fn start(
 ) -> Result<Infallible> {
     supervisor::begin(StepKind::StartInit, "start the init");
     watchdog::prepare_hand_over();
+    report.failed_boots = failed_boots::report();
     report.warnings = logging::take_warnings();
     runtime::write(
         STATUS,

@@ -17,12 +17,21 @@ const DIRECTORIES: [(&str, u32); 6] = [
     ("/run/cryptsetup", 0o700),
 ];
 
-/// `limit` is in seconds, if there is one. `variables` add to the usual ones, or replace them.
+/// When a program is killed.
+#[derive(Clone, Copy)]
+pub enum Timeout {
+    /// When its step has gone for too long without progress.
+    OfStep,
+    /// After so many seconds, or never.
+    Fixed(Option<u32>),
+}
+
+/// `variables` add to the usual ones, or replace them.
 pub fn run(
     tool: &Tool,
     arguments: &[&str],
     variables: &[String],
-    limit: Option<u32>,
+    timeout: Timeout,
     streams: Streams,
 ) -> Result<End> {
     furnish();
@@ -31,15 +40,23 @@ pub fn run(
         |usual: &String| variables.iter().any(|own| own.split('=').next() == usual.split('=').next());
     let environment: Vec<&str> =
         usual.iter().filter(|usual| !is_replaced(usual)).chain(variables).map(String::as_str).collect();
+    let fixed = match timeout {
+        Timeout::Fixed(seconds) => Some(supervisor::allow_wait(seconds)),
+        Timeout::OfStep => {
+            supervisor::allow_program();
+            None
+        }
+    };
     let program = Program {
         arguments: &[&[tool.path.as_str()], arguments].concat(),
         environment: &environment,
-        deadline: supervisor::allow_wait(limit),
+        deadline: &|| fixed.unwrap_or_else(supervisor::step_deadline),
         root: tool.tree.map(stage::directory),
         shared_mounts: &api_mount_points(),
     };
     let is_interactive = matches!(streams, Streams::Interactive);
     let ended = program.run(streams);
+    supervisor::progress();
     if is_interactive {
         // The end of its session has hung the terminal up.
         let _ = crate::sys::console::attach();
@@ -54,7 +71,7 @@ pub fn run(
 
 /// Runs a program that asks nothing, and must exit with 0 within the timeout of its step.
 pub fn complete(tool: &Tool, arguments: &[&str]) -> Result<()> {
-    check_success(tool, run(tool, arguments, &[], Some(supervisor::timeout()), Streams::Unattended)?)
+    check_success(tool, run(tool, arguments, &[], Timeout::OfStep, Streams::Unattended)?)
 }
 
 pub fn check_success(tool: &Tool, end: End) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The debug shell.
 
-use super::{programs, supervisor};
+use super::programs::{self, Timeout};
 use crate::plan::{PROGRAM_DIRECTORIES, Tool};
 use crate::sys::process::Streams;
 use crate::sys::{self, console};
@@ -18,8 +18,12 @@ pub fn open(on_leaving: &str) -> bool {
     let path =
         format!("PATH={}:{}", SHELL.strip_suffix("/sh").unwrap_or_default(), PROGRAM_DIRECTORIES.join(":"));
     let shell = Tool { path: SHELL.into(), tree: None };
-    let ended =
-        programs::run(&shell, &["-i"], &[path, "PS1=(slotinit) # ".into()], None, Streams::Interactive);
-    supervisor::progress();
+    let ended = programs::run(
+        &shell,
+        &["-i"],
+        &[path, "PS1=(slotinit) # ".into()],
+        Timeout::Fixed(None),
+        Streams::Interactive,
+    );
     ended.inspect_err(|error| log::error!("{}", error.cause())).is_ok()
 }

@@ -1,30 +1,39 @@
 //! Holds all work to a time limit, even a system call that never returns. Within the limit the
 //! watchdog is fed. Well past it the boot is ended, for a machine that has no watchdog.
 
-use std::sync::Mutex;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::{logging, threads, watchdog};
+use super::budget::{Budget, Wait};
+use super::{failed_boots, logging, threads, watchdog};
 use crate::plan::StepKind;
-use crate::plan::policy::waits::{GRACE, SHUTDOWN};
+use crate::plan::policy::waits::{ANY_STEP, GRACE, SHUTDOWN};
 use crate::sys::clock::{self, Deadline};
-use crate::sys::console;
 use crate::sys::power::{self, RebootMode};
+use crate::sys::{console, disk_stats};
 
 /// Often enough for a watchdog of one second.
 const TICK: Duration = Duration::from_millis(250);
 
-/// Seconds for the work that follows a wait.
-const AFTER_A_WAIT: u32 = 60;
+struct Work {
+    /// Reads on from "cannot".
+    name: String,
+    budget: Budget,
+    /// Those that the boot uses. While one of them is busy, the step is slow and not stuck.
+    devices: Vec<String>,
+    is_ending: bool,
+}
 
-/// In seconds of uptime.
-static ALLOWED_UNTIL: AtomicU32 = AtomicU32::new(0);
-/// That of the step in hand.
-static TIMEOUT: AtomicU32 = AtomicU32::new(0);
-static IS_ENDING: AtomicBool = AtomicBool::new(false);
-static STEP_NAME: Mutex<String> = Mutex::new(String::new());
+static WORK: Mutex<Work> = Mutex::new(Work {
+    name: String::new(),
+    budget: Budget::new(0, 0),
+    devices: Vec::new(),
+    is_ending: false,
+});
+
+fn work() -> MutexGuard<'static, Work> {
+    WORK.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// `mode` is how a boot that is stuck ends.
 pub fn start(watchdog: Option<u32>, mode: RebootMode) {
@@ -32,72 +41,95 @@ pub fn start(watchdog: Option<u32>, mode: RebootMode) {
     if let Some(seconds) = watchdog {
         watchdog::want(seconds);
     }
-    let watch = move || {
-        loop {
-            std::thread::sleep(TICK);
-            match now().checked_sub(ALLOWED_UNTIL.load(Relaxed)) {
-                None => watchdog::feed(),
-                Some(late) if late >= GRACE || IS_ENDING.load(Relaxed) => give_up(mode),
-                Some(_) => {}
-            }
-        }
-    };
-    if let Err(cause) = threads::spawn(watch) {
+    if let Err(cause) = threads::spawn(move || supervise(mode)) {
         log::warn!("cannot feed the watchdog or limit the boot's time: {cause}");
     }
 }
 
-/// The name of the `step` reads on from "cannot".
-pub fn begin(kind: StepKind, step: &str) {
-    TIMEOUT.store(kind.policy().timeout, Relaxed);
-    progress();
-    if let Ok(mut name) = STEP_NAME.lock() {
-        *name = step.into();
+fn supervise(mode: RebootMode) {
+    let mut completed = Vec::new();
+    loop {
+        std::thread::sleep(TICK);
+        let devices = work().devices.clone();
+        let counts = Vec::from_iter(devices.iter().map(|device| disk_stats::completed(device)));
+        let mut work = work();
+        if counts != completed {
+            work.budget.disk_progress(now());
+            completed = counts;
+        }
+        let (overdue, is_ending) = (work.budget.overdue(now()), work.is_ending);
+        drop(work);
+        match overdue {
+            None => watchdog::feed(),
+            Some(late) if late >= GRACE || is_ending => give_up(mode),
+            Some(_) => {}
+        }
     }
 }
 
-/// The work in hand.
-pub fn step() -> String {
-    STEP_NAME.try_lock().map(|name| name.clone()).unwrap_or_default()
+pub fn begin(kind: StepKind, name: &str) {
+    let mut work = work();
+    work.name = name.into();
+    work.budget = Budget::new(kind.policy().timeout, now());
 }
 
-/// The seconds that the step in hand may go without progress.
-pub fn timeout() -> u32 {
-    TIMEOUT.load(Relaxed)
+/// The name of the step in hand.
+pub fn step() -> String {
+    WORK.try_lock().map(|work| work.name.clone()).unwrap_or_default()
+}
+
+/// From now on, whatever this device completes counts as progress.
+pub fn watch(device: &str) {
+    let devices = &mut work().devices;
+    if !devices.iter().any(|known| known == device) {
+        devices.push(device.into());
+    }
 }
 
 /// Says that the step in hand is getting on, which starts its timeout again.
 pub fn progress() {
-    allow(timeout());
+    work().budget.progress(now());
 }
 
-fn allow(seconds: u32) {
-    ALLOWED_UNTIL.store(now().saturating_add(seconds), Relaxed);
-}
-
-/// For a wait that ends by itself at the deadline. `None` is for one that a user asked to
-/// have no limit.
+/// For a wait that ends by itself at the deadline. `None` is for one that a user asked to have no limit.
 pub fn allow_wait(seconds: Option<u32>) -> Deadline {
-    allow(seconds.map_or(u32::MAX, |seconds| seconds.saturating_add(AFTER_A_WAIT)));
+    let end = seconds.map_or(u32::MAX, |seconds| now().saturating_add(seconds));
+    work().budget.wait(Wait::Until(end), now());
     seconds.map_or(Deadline::NEVER, Deadline::after)
+}
+
+/// For a program that is killed at [`step_deadline`].
+pub fn allow_program() {
+    work().budget.wait(Wait::Program, now());
+}
+
+/// It moves on while the disks are busy.
+pub fn step_deadline() -> Deadline {
+    Deadline::after(work().budget.deadline().saturating_sub(now()))
 }
 
 /// For a boot that has failed. A stuck driver holds up even a reboot.
 pub fn allow_ending() {
-    allow(SHUTDOWN);
-    IS_ENDING.store(true, Relaxed);
+    let mut work = work();
+    (work.budget, work.is_ending) = (Budget::new(SHUTDOWN, now()), true);
 }
 
 /// As abrupt as a power cut, which every write of ours survives.
 fn give_up(mode: RebootMode) -> ! {
-    if IS_ENDING.load(Relaxed) {
+    let work = work();
+    let (step, is_endless, is_ending) = (work.name.clone(), work.budget.is_endless(), work.is_ending);
+    drop(work);
+    if is_ending {
         log::error!("a device holds up the shutdown; going on without it");
     } else {
-        let step = step();
-        logging::boot_failed(
-            &error!(System, "cannot {step}: the kernel has not answered for {} minutes", GRACE / 60)
+        let error = match is_endless {
+            true => error!(System, "cannot {step}: it has not ended in {} hours", ANY_STEP / 3600)
+                .advice("the disk is far too slow for this work: check the hardware"),
+            false => error!(System, "cannot {step}: the kernel has not answered for {} minutes", GRACE / 60)
                 .advice("the disk or its driver is stuck: check the hardware, and the kernel's messages"),
-        );
+        };
+        logging::boot_failed(&error);
+        failed_boots::record_in_pstore(&error);
     }
     console::drain();
     if mode == RebootMode::RB_AUTOBOOT {

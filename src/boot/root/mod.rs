@@ -3,6 +3,8 @@
 pub mod machine_id;
 #[cfg(feature = "ostree")]
 pub mod ostree;
+pub mod permissions;
+pub mod reset;
 pub mod runtime;
 pub mod stage;
 pub mod tree;

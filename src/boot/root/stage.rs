@@ -7,7 +7,7 @@ use rustix::fs::{FileType, ResolveFlags};
 use rustix::io::Errno;
 
 use super::runtime;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Reason, Result};
 use crate::plan::{Base, FIRST_BOOT, HELD_DATA, Mount, MountFlags, NO_DRIVER, Place, is_within};
 use crate::sys::directory::Directory;
 use crate::sys::mount;
@@ -46,14 +46,18 @@ pub fn named(outcome: io::Result<()>) -> io::Result<()> {
 
 /// Leaves only the new root, whose binds keep their file systems mounted.
 pub fn detach_parts() {
-    for path in PARTS.map(directory) {
-        while mount::detach(path).is_ok() {}
-        let _ = std::fs::remove_dir(path);
+    for base in PARTS {
+        detach(base);
+        let _ = std::fs::remove_dir(directory(base));
     }
 }
 
+pub fn detach(base: Base) {
+    while mount::detach(directory(base)).is_ok() {}
+}
+
 pub fn detach_all() {
-    while mount::detach(directory(Base::Root)).is_ok() {}
+    detach(Base::Root);
     for path in [HELD_DATA, FIRST_BOOT] {
         let _ = mount::detach(&format!("{}{path}", directory(Base::Run)));
     }
@@ -81,6 +85,7 @@ impl Staging {
             Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
             Err(cause) if matches!(Errno::from_io_error(&cause), Some(Errno::XDEV | Errno::LOOP)) => {
                 Err(error!(Invalid, "{place} passes a symlink that could lead out of the data partition")
+                    .because(Reason::BadData)
                     .advice("replace the link with a directory"))
             }
             opened => opened.map(Some).context(place),
@@ -131,6 +136,7 @@ impl Staging {
         {
             let _ = mount::detach(&mounted.path());
             return Err(error!(System, "{source} takes no writes")
+                .because(Reason::BadData)
                 .advice("check whether the disk is full or worn out"));
         }
         Ok(())

@@ -81,7 +81,13 @@ fn from_program(luks: &Luks, program: &Tool, device: &str, tried: u32) -> Result
     let variables = luks.keyscript_variables(device, tried);
     let limit = luks.timeout.filter(|&seconds| seconds > 0).unwrap_or(waits::KEYSCRIPT);
     let mut key = Secret::new(Vec::with_capacity(MAX_KEYSCRIPT_OUTPUT + 1));
-    let ended = programs::run(program, &[argument], &variables, Some(limit), Streams::Captured(&mut key));
+    let ended = programs::run(
+        program,
+        &[argument],
+        &variables,
+        programs::Timeout::Fixed(Some(limit)),
+        Streams::Captured(&mut key),
+    );
     match ended.map_err(|error| error.seen("it is the keyscript, and may print 64 KiB at most"))? {
         end @ End::Exited(code) if code == 0 || !key.is_empty() => Ok((key, end)),
         End::TimedOut => Err(error!(System, "the keyscript {} gave no key within {limit} s", program.path)

@@ -6,21 +6,24 @@ use crate::error::{Context, Result};
 use crate::format::{blank, hex};
 use crate::plan::Tool;
 
-pub fn format(program: &Tool, device: &str, fstype: &str, label: &str) -> Result<()> {
+pub fn format(program: &Tool, device: &str, fstype: &str, label: &str, uuid: Option<&str>) -> Result<()> {
     log::info!("formatting {device}");
-    // Their superblocks are no sign that they have finished.
-    let uuid = if matches!(fstype, "f2fs" | "xfs") { new_uuid()? } else { String::new() };
+    let uuid = uuid.map_or_else(new_uuid, |kept| Ok(kept.into()))?;
     let xfs_uuid = format!("uuid={uuid}");
     // None may discard, which would erase the mark.
     let options: &[&str] = match fstype {
-        "ext2" | "ext3" | "ext4" => &["-q", "-F", "-t", fstype, "-b", "4096", "-E", "nodiscard", "-L", label],
+        "ext2" | "ext3" | "ext4" => {
+            &["-q", "-F", "-t", fstype, "-b", "4096", "-E", "nodiscard", "-U", &uuid, "-L", label]
+        }
         "f2fs" => &["-q", "-f", "-t", "0", "-U", &uuid, "-l", label],
-        "btrfs" => &["-q", "-f", "-K", "-L", label],
+        "btrfs" => &["-q", "-f", "-K", "-U", &uuid, "-L", label],
         "xfs" => &["-q", "-f", "-K", "-m", &xfs_uuid, "-L", label],
         _ => &[],
     };
+    // Their superblocks are no sign that they have finished.
+    let unfinished = if matches!(fstype, "f2fs" | "xfs") { &uuid } else { "" };
     let volume = read(device)?;
-    patch(device, &[blank::mark(&volume, &uuid), blank::erase_start(&volume)])?;
+    patch(device, &[blank::mark(&volume, unfinished), blank::erase_start(&volume)])?;
     programs::complete(program, &[options, &[device]].concat())?;
     if blank::is_marked(&volume) { patch(device, &[blank::unmark(&volume)]) } else { Ok(()) }
 }

@@ -26,7 +26,7 @@ pub fn wait(luks: &Luks, usual: u32) {
     }
     let limit = Some(luks.token_timeout.unwrap_or(usual)).filter(|_| luks.token_timeout != Some(0));
     let deadline = supervisor::allow_wait(limit);
-    while check_present(luks).is_err() && deadline.left() != Some(Duration::ZERO) {
+    while check_present(luks).is_err() && !deadline.has_passed() {
         std::thread::sleep(POLL);
     }
 }
@@ -94,7 +94,11 @@ pub fn run(tool: &Tool, arguments: &[&str], prompt: Option<u32>) -> Result<()> {
     let _ = std::fs::create_dir_all("/run/systemd/ask-password");
     let is_mounted = FIRMWARE_MOUNTS
         .map(|(fstype, path)| mount::mount(fstype, path, fstype, MountFlags::RDONLY, "").is_ok());
-    let limit = (prompt != Some(0)).then(|| waits::TOKEN.saturating_add(prompt.unwrap_or(0)));
+    let limit = match prompt {
+        None => programs::Timeout::OfStep,
+        Some(0) => programs::Timeout::Fixed(None),
+        Some(seconds) => programs::Timeout::Fixed(Some(waits::TOKEN.saturating_add(seconds))),
+    };
     let streams = if prompt.is_some() { Streams::Interactive } else { Streams::Unattended };
     // There its reasons outlast the boot, in the journal.
     let ended = programs::run(tool, arguments, &["SYSTEMD_LOG_TARGET=kmsg".into()], limit, streams);

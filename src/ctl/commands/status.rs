@@ -9,7 +9,7 @@ use crate::error::Result;
 
 const EXAMPLES: &str = "\
 Examples:
-  slotctl status && rauc status mark-good
+  slotctl status --ignore-data-faults && rauc status mark-good
   slotctl status --json | jq -r .slot
 
 Exits with 1 when the boot is degraded or its record cannot be read.";
@@ -21,6 +21,9 @@ pub struct Args {
     /// Print the record as JSON
     #[arg(long)]
     json: bool,
+    /// Succeed where only the data is at fault, which the other slot would find the same
+    #[arg(long)]
+    ignore_data_faults: bool,
     /// The record that the init left
     #[arg(long, value_name = "PATH", default_value = FILE)]
     file: PathBuf,
@@ -32,5 +35,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         true => output::print_json(&status.0)?,
         false => output::print(&status)?,
     }
-    Ok(if status.list("degraded").is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let passes =
+        status.list("degraded").is_empty() || args.ignore_data_faults && status.has_only_data_faults();
+    Ok(if passes { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

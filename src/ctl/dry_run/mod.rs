@@ -218,6 +218,7 @@ impl DryRun {
             return;
         }
         self.report.degraded.clear();
+        self.report.data_faults.clear();
         self.steps.truncate(certain_steps);
         self.mounts = Mounts::new();
         if self.error().is_none() {

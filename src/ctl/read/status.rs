@@ -33,6 +33,11 @@ impl Status {
         }
     }
 
+    /// Whether every reason of a degraded boot lies in the data. An init that does not say leaves all to the slot.
+    pub fn has_only_data_faults(&self) -> bool {
+        self.list("degraded").iter().all(|reason| self.list("data_faults").contains(reason))
+    }
+
     pub fn text(&self, field: &str) -> Option<&str> {
         self.0.get(field)?.as_str()
     }
@@ -68,6 +73,15 @@ impl fmt::Display for Status {
 
         row("state", if self.list("degraded").is_empty() { "healthy" } else { "degraded" })?;
         self.list("degraded").iter().try_for_each(|reason| row("  because", &shown(reason)))?;
+        if !self.list("degraded").is_empty() && self.has_only_data_faults() {
+            row("  at fault", "the data, which a rollback would not cure")?;
+        }
+        for boot in self.list("failed_boots") {
+            let field = |name| boot.get(name).filter(|it| !it.is_null()).map_or("unknown".into(), shown);
+            let (count, slot, image, time) = (field("count"), field("slot"), field("image"), field("time"));
+            row("failed boots", &format!("{count} of slot {slot}, image {image}, the last at @{time}"))?;
+            field("message").lines().try_for_each(|line| row("", line))?;
+        }
         for warning in self.list("warnings").iter().map(shown) {
             let names = ["warning"].into_iter().chain(std::iter::repeat(""));
             names.zip(warning.lines()).try_for_each(|(name, line)| row(name, line))?;

@@ -38,6 +38,12 @@ pub fn plan(settings: &Settings, volume: &Volume, found: Option<&Superblock>, to
 pub(super) fn grow_volume(settings: &Settings, volume: &Volume) -> (Option<Step>, u64) {
     let (mut actions, mut size) = (Vec::new(), volume.reader.size());
     if settings.data.grow {
+        if growth::is_hemmed_in(volume) {
+            log::warn!(
+                "grow = yes cannot use the rest of the disk: {} is not its last partition",
+                volume.name()
+            );
+        }
         let planned = growth::plan(volume, &mut actions).map(|grown| size = grown);
         actions.extend(planned.err().map(Action::Refuse));
     }

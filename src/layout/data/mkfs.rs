@@ -3,6 +3,7 @@
 use super::growth::grow_volume;
 use crate::error::Result;
 use crate::format::blank;
+use crate::format::superblock::Superblock;
 use crate::plan::tools::program_names;
 use crate::plan::{Action, Plan, Step, StepKind, Tools};
 use crate::settings::Settings;
@@ -18,15 +19,29 @@ pub fn plan(settings: &Settings, volume: &Volume, fstype: &str, label: &str, too
     if let Some(step) = &mut growing {
         step.actions.insert(0, Action::Patch { device: device(), patches: vec![blank::claim()] });
     }
-    let format = Action::Format { program, device: device(), fstype: fstype.into(), label: label.into() };
+    let format =
+        Action::Format { program, device: device(), fstype: fstype.into(), label: label.into(), uuid: None };
     let formatting =
         Step::new(StepKind::Format, format!("format {name}"), "it is blank, and format = yes", vec![format]);
     Ok(growing.into_iter().chain([formatting]).collect())
 }
 
+/// Replaces the file system that is `found` by an empty one with its label and UUID.
+pub fn again(volume: &Volume, found: &Superblock, why: &str, tools: &Tools) -> Result<Step> {
+    let [own, other] = program_names("mkfs", found.kind.name());
+    let format = Action::Format {
+        program: tools.need(&[&own, &other])?,
+        device: volume.path.clone(),
+        fstype: found.kind.name().into(),
+        label: found.label.clone(),
+        uuid: Some(found.uuid.clone()),
+    };
+    Ok(Step::new(StepKind::Format, format!("format {}", volume.name()), why, vec![format]))
+}
+
 /// Left in place, the mark would let a later boot format real data that had lost its superblock.
-pub fn finish_interrupted(settings: &Settings, volume: &Volume) -> Option<Step> {
-    (settings.data.format && blank::is_marked(&volume.reader)).then(|| {
+pub fn finish_interrupted(volume: &Volume) -> Option<Step> {
+    blank::is_marked(&volume.reader).then(|| {
         let unmark =
             Action::Patch { device: volume.path.clone(), patches: vec![blank::unmark(&volume.reader)] };
         Step::new(

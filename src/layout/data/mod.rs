@@ -1,18 +1,19 @@
 //! From the data partition to its mounted file system: find, grow, format, check, mount, reset.
 
+pub mod fault;
 pub mod fsck;
 mod growth;
-mod mkfs;
+pub mod mkfs;
 
 use std::rc::Rc;
 
 use super::Root;
-use crate::error::{Kind, Result};
-use crate::format::superblock::Superblock;
-use crate::format::{blank, mount_options};
+use crate::error::{Error, Kind, Reason, Result};
+use crate::format::superblock::{self, Superblock};
+use crate::format::{blank, growth_mark, mount_options};
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind, Tools};
-use crate::settings::{DataDevice, Device, Role, Settings, Slot};
-use crate::volume::{Disk, Disks, Volume, slot};
+use crate::settings::{DataDevice, Device, OnDataFailure, Role, Settings, Slot};
+use crate::volume::{Disk, Disks, Origin, Volume, slot};
 
 /// What a layout calls its data partition, and where it mounts it.
 pub struct Convention {
@@ -56,65 +57,136 @@ fn by_convention(home: &Disk, convention: &Convention) -> Result<Rc<Volume>> {
 }
 
 pub fn is_part_of_a_slot(home: &Disk, settings: &Settings, root: &Root, volume: &Rc<Volume>) -> bool {
+    Rc::ptr_eq(volume, &root.volume) || is_of_a_slot(home, settings, volume)
+}
+
+pub fn is_of_a_slot(home: &Disk, settings: &Settings, volume: &Rc<Volume>) -> bool {
     let parts = Slot::BOTH.into_iter().flat_map(|slot| [(slot, Role::System), (slot, Role::Verity)]);
     let mut parts = parts.filter_map(|(slot, role)| {
         slot::part(home, settings, slot, role).and_then(|part| home.opened(part)).ok()
     });
-    Rc::ptr_eq(volume, &root.volume) || parts.any(|part| Rc::ptr_eq(volume, &part))
+    parts.any(|part| Rc::ptr_eq(volume, &part))
 }
 
-/// Any step that fails here leaves the boot without its data partition.
-pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools: &Tools) -> Result<Plan> {
+/// After a power cut in a formatting, the next boot must still find the volume, which then has no label or UUID.
+pub fn check_name_outlasts_format(
+    settings: &Settings,
+    volume: &Volume,
+    convention: &Convention,
+) -> Result<()> {
+    let outlasts = match &settings.data.device {
+        DataDevice::Named(Device::Label(_) | Device::Uuid(_)) => false,
+        DataDevice::Named(_) => true,
+        _ => {
+            let mut outer = volume.parents().iter().filter(|_| matches!(volume.origin, Origin::Luks { .. }));
+            volume.label() == Some(convention.partition)
+                || outer.any(|it| it.label() == Some(convention.partition))
+        }
+    };
+    if !outlasts {
+        return Err(error!(
+            Invalid,
+            "only its file system's label or UUID names it: set data to its partition"
+        ));
+    }
+    Ok(())
+}
+
+/// The data's way from a volume to a mounted file system, in two parts. A repair may have to come between them.
+pub struct DataPlan {
+    pub prepare: Plan,
+    pub mount: Plan,
+}
+
+pub fn plan(
+    settings: &Settings,
+    volume: &Volume,
+    convention: &Convention,
+    tools: &Tools,
+) -> Result<DataPlan> {
     let name = volume.name();
     let why = match &settings.data.device {
         DataDevice::Named(named) => format!("the data setting names the {named}"),
         _ => "it has the layout's label for the data".into(),
     };
-    let mut plan = vec![Step::new(StepKind::OpenData, format!("open {name}"), why, volume.activation())];
-    let is_whole =
-        |found: &&Superblock| !settings.data.format || !blank::is_unfinished(&volume.reader, &found.uuid);
-    let found = volume.file_system()?.filter(is_whole);
+    let mut prepare = vec![Step::new(StepKind::OpenData, format!("open {name}"), why, volume.activation())];
+    let may_format = settings.data.format || settings.data.on_failure == OnDataFailure::Format;
+    let is_whole = |found: &&Superblock| !may_format || !blank::is_unfinished(&volume.reader, &found.uuid);
+    let no_file_system =
+        |error: Error| if error.reason().is_none() { error.because(Reason::NoFileSystem) } else { error };
+    let found = volume.file_system().map_err(no_file_system)?.filter(is_whole);
     volume.check_sector_size()?;
-    let ext4 = found.and_then(|found| found.ext4.as_ref());
     let is_unused = found.is_none() && blank::is_unused(&volume.reader)?;
 
+    let mut mount = Plan::new();
     let fstype = match (found, settings.data.fstype.as_deref()) {
-        (Some(found), _) => {
-            let clock =
-                ext4.map(|state| Action::AdvanceClock { created: state.created, last_used: state.last_used });
-            let why = "a clock that is behind the file system confuses the checker";
-            plan.extend(
-                clock.map(|action| Step::new(StepKind::SetClock, "set the clock", why, vec![action])),
-            );
-            plan.extend(mkfs::finish_interrupted(settings, volume));
-            plan.extend(growth::finish_interrupted(volume));
-            plan.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
+        (Some(found), wanted) => {
+            if let Some(wanted) = wanted.filter(|wanted| !found.kind.is_called(wanted)) {
+                log::warn!("data_fstype = {wanted} has no effect: {name} holds {}", found.kind.name());
+            }
+            prepare.extend(set_clock(found));
+            prepare.extend(mkfs::finish_interrupted(volume));
+            prepare.extend(growth::finish_interrupted(volume));
+            prepare.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
             found.kind.name()
         }
         (None, Some(foreign)) if !is_unused => foreign,
         (None, wanted) => {
-            check_may_format(settings, name, is_unused)?;
+            // The mark shows that an earlier boot had leave, and that the old contents are gone.
+            if !blank::is_marked(&volume.reader) {
+                check_may_format(settings, name, is_unused).map_err(no_file_system)?;
+            }
             // The kernel makes UBIFS when it mounts an empty volume.
             if volume.is_for_ubifs() { "ubifs" } else { wanted.unwrap_or("ext4") }
         }
     };
-    plan.extend(match is_unused && !volume.is_for_ubifs() {
+    mount.extend(match is_unused && !volume.is_for_ubifs() {
         true => mkfs::plan(settings, volume, fstype, convention.label, tools)?,
         false => growth::plan(settings, volume, found, tools),
     });
-    plan.push(mounting(settings, volume, fstype, ext4.is_none_or(|state| state.has_journal)));
+    mount.push(mounting(settings, volume, fstype, found));
 
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
-    plan.push(Step::new(
-        StepKind::FactoryReset,
-        "look for a factory reset",
-        "a marker file may ask for one",
-        vec![reset],
-    ));
-    Ok(plan)
+    let why = "a marker file may ask for one";
+    mount.push(Step::new(StepKind::FactoryReset, "look for a factory reset", why, vec![reset]));
+    Ok(DataPlan { prepare, mount })
 }
 
-fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: bool) -> Step {
+/// Mounts the data for the record of a failed boot. `None` where it would first need any other work.
+pub fn plan_as_it_is(settings: &Settings, volume: &Volume) -> Option<Step> {
+    let found = volume.file_system().ok()??;
+    let needs_work = found.ext4.as_ref().is_some_and(|state| state.suspect)
+        || blank::is_marked(&volume.reader)
+        || growth_mark::is_marked(&volume.reader);
+    let steps =
+        set_clock(found).into_iter().chain([mounting(settings, volume, found.kind.name(), Some(found))]);
+    let actions = volume.activation().into_iter().chain(steps.flat_map(|step| step.actions)).collect();
+    (!needs_work)
+        .then(|| Step::new(StepKind::RecordFailure, "record the failure", "the next boot shows it", actions))
+}
+
+/// Shows the files of damaged data, without replaying its journal.
+pub fn plan_read_only(volume: &Volume, found: &Superblock) -> Step {
+    let options = match found.kind {
+        superblock::Kind::Ext4 | superblock::Kind::Xfs | superblock::Kind::F2fs => "norecovery",
+        superblock::Kind::Btrfs => "rescue=nologreplay",
+        _ => "",
+    };
+    let mount = Mount::new(&volume.path, found.kind.name(), Base::Data.top(), MountFlags::RDONLY, options);
+    let actions = vec![Action::Unmount(Base::Data), Action::Mount(mount)];
+    Step::new(StepKind::FactoryReset, "look for a factory reset", "one would mend the data", actions)
+}
+
+fn set_clock(found: &Superblock) -> Option<Step> {
+    let state = found.ext4.as_ref()?;
+    let advance = Action::AdvanceClock { created: state.created, last_used: state.last_used };
+    let why = "a clock that is behind the file system confuses the checker";
+    Some(Step::new(StepKind::SetClock, "set the clock", why, vec![advance]))
+}
+
+/// `found` is `None` for a file system that is yet to be made, or that we do not know.
+pub fn mounting(settings: &Settings, volume: &Volume, fstype: &str, found: Option<&Superblock>) -> Step {
+    let has_journal = found.and_then(|found| found.ext4.as_ref()).is_none_or(|state| state.has_journal);
     let defaults = match fstype {
         "ext4" if has_journal => "commit=60,errors=remount-ro",
         "ext4" => "errors=remount-ro",

@@ -2,8 +2,10 @@
 
 use super::Root;
 use crate::error::{Error, Reason, Result};
+use crate::files::Files;
+use crate::format::digest::Algorithm;
 use crate::format::superblock::{Kind, Superblock};
-use crate::format::{blank, mount_options};
+use crate::format::{blank, hex, mount_options};
 use crate::layout::Rules;
 use crate::layout::data::fsck;
 use crate::plan::{Action, Base, Mount, MountFlags, Place, Plan, Step, StepKind, Tools, mapper_path};
@@ -18,6 +20,20 @@ impl Root {
             Some(name) => format!("slot {name} ({})", self.volume.name()),
             None => self.volume.name().into(),
         }
+    }
+
+    /// 16 hex digits that tell this image from the next.
+    pub fn image_id(&self, image: &dyn Files) -> String {
+        let identity =
+            self.verified.as_ref().map(|verified| verified.root_hash().into()).unwrap_or_else(|| {
+                let found = self.volume.superblock().ok().flatten();
+                let release = ["/etc/os-release", "/usr/lib/os-release"]
+                    .into_iter()
+                    .find_map(|path| image.read(path).ok()?);
+                Algorithm::Sha256
+                    .digest(&[found.map_or(&[], |found| &found.fingerprint), &release.unwrap_or_default()])
+            });
+        hex::encode(identity.get(..8).unwrap_or_default())
     }
 
     /// What is mounted.
@@ -148,10 +164,7 @@ fn types(contents: &Contents, found: Option<&Superblock>) -> Result<Vec<String>>
     let Some(kind) = found.map(|found| found.kind) else {
         return if listed.is_empty() { Err(unrecognised(title, types_word)) } else { Ok(listed.to_vec()) };
     };
-    let fits = |name: &String| {
-        name == kind.name() || (kind == Kind::Ext4 && matches!(name.as_str(), "ext2" | "ext3"))
-    };
-    if !listed.is_empty() && !listed.iter().any(fits) {
+    if !listed.is_empty() && !listed.iter().any(|name| kind.is_called(name)) {
         return Err(error!(Invalid, "{title} holds {}, but {types_word}={}", kind.name(), listed.join(","))
             .advice(format!("correct {types_word}=, or leave it out")));
     }

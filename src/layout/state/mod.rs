@@ -3,18 +3,18 @@
 pub mod factory;
 mod first_boot;
 pub mod own_mounts;
+mod private;
 mod shared;
+pub mod unused;
 
 use own_mounts::{OwnMount, OwnMounts};
 
 use super::Mounted;
 use super::data::Convention;
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 use crate::files::Node;
-use crate::format::digest::Algorithm;
-use crate::format::hex;
 use crate::plan::{Action, Base, HELD_DATA, Place, Plan, Step, StepKind, api_mount_points, is_within};
-use crate::settings::{DataDevice, Device, Upper};
+use crate::settings::{Bind, DataDevice, Device, Upper};
 
 const JOURNAL: &str = "/var/log/journal";
 const MACHINE_ID: &str = "/etc/machine-id";
@@ -32,10 +32,18 @@ pub struct State<'a> {
 struct Kept {
     /// Canonical in the image.
     target: String,
+    /// For a directory of the store that is bound there.
+    source: Option<String>,
     /// The first mounts it.
     steps: Plan,
     /// Whether the boot is degraded, and not just warned, if the image has no place for it.
     essential: bool,
+}
+
+/// For state that has no place in the image. An image that cannot be read may well have one.
+fn skipped(name: impl Into<String>, why: &str, error: Error) -> Step {
+    let kind = if error.kind() == Kind::System { StepKind::KeepState } else { StepKind::SkipState };
+    Step::refused(kind, name, why, error)
 }
 
 pub fn overlay_in(layer: Place, target: &str) -> Step {
@@ -69,7 +77,7 @@ impl<'a> State<'a> {
         let name = format!("keep {path}");
         let target = match self.resolve(path) {
             Ok(target) => target,
-            Err(error) => return self.skipped.push(Step::refused(StepKind::SkipState, name, why, error)),
+            Err(error) => return self.skipped.push(skipped(name, why, error)),
         };
         if let Some(own) = self.own_mounts.over(&target).find(|own| !self.is_ours(own, &target, source)) {
             return self.give_way(path, &target, source, &own);
@@ -81,7 +89,12 @@ impl<'a> State<'a> {
             let bind = Action::Bind { from: store.at(source), to: Base::Root.at(&target) };
             [Some(seed), prepare(store.at(source)), Some(bind)].into_iter().flatten().collect()
         });
-        self.mounts.push(Kept { target, steps: vec![step], essential: path == "/var" });
+        self.mounts.push(Kept {
+            target,
+            source: Some(source.into()),
+            steps: vec![step],
+            essential: path == "/var",
+        });
     }
 
     /// Whether the image asks for just what we do: to bind `source` on `target`, or an earlier bind.
@@ -155,7 +168,8 @@ impl<'a> State<'a> {
     /// Makes `target` writable. The layer's name ties it to the slot and to the image in it, so a
     /// new image starts a new layer and leaves the old one as it is.
     pub fn overlay(&self, target: &str, name: &str, upper: Upper) -> Step {
-        let layer = self.of_slot(&format!("overlay/{}/{name}", self.image_id()));
+        let layer =
+            self.of_slot(&format!("overlay/{}/{name}", self.mounted.root.image_id(self.mounted.image)));
         let in_ram = overlay_in(Base::Ram.at(&layer), target);
         match (upper, self.mounted.store) {
             (Upper::Data, Base::Data) => overlay_in(Base::Data.at(&layer), target).with_fallback(in_ram),
@@ -176,20 +190,6 @@ impl<'a> State<'a> {
             .filter(|_| !has_usr)
     }
 
-    fn image_id(&self) -> String {
-        let Mounted { root, image, .. } = self.mounted;
-        let identity =
-            root.verified.as_ref().map(|verified| verified.root_hash().into()).unwrap_or_else(|| {
-                let found = root.volume.superblock().ok().flatten();
-                let release = ["/etc/os-release", "/usr/lib/os-release"]
-                    .into_iter()
-                    .find_map(|path| image.read(path).ok()?);
-                Algorithm::Sha256
-                    .digest(&[found.map_or(&[], |found| &found.fingerprint), &release.unwrap_or_default()])
-            });
-        hex::encode(identity.get(..8).unwrap_or_default())
-    }
-
     /// Adds what every layout with state has, and orders the mounts.
     pub fn finish(mut self, root_is_writable: bool) -> Plan {
         let Mounted { settings, image, store, .. } = *self.mounted;
@@ -198,6 +198,7 @@ impl<'a> State<'a> {
             self.mounts.push(Kept {
                 steps: vec![self.overlay(&target, "etc", upper)],
                 target,
+                source: None,
                 essential: true,
             });
         }
@@ -209,7 +210,12 @@ impl<'a> State<'a> {
                 "the data partition belongs there",
                 vec![bind],
             );
-            self.mounts.push(Kept { target: self.data_mount.clone(), steps: vec![step], essential: true });
+            self.mounts.push(Kept {
+                source: None,
+                target: self.data_mount.clone(),
+                steps: vec![step],
+                essential: true,
+            });
         }
         let group = self.journal_group();
         let own = |at| Some(Action::Own { at, group, mode: 0o2755 });
@@ -218,6 +224,7 @@ impl<'a> State<'a> {
             self.keep(&bind.target, &bind.source, "the bind setting lists it");
         }
         self.share();
+        self.keep_private();
         let mut plan = std::mem::take(&mut self.skipped);
         plan.extend(self.parents_first(root_is_writable));
         plan.extend(self.last_mount(root_is_writable));
@@ -262,11 +269,25 @@ impl<'a> State<'a> {
         self.skipped.extend(skipped);
     }
 
+    fn keep_private(&mut self) {
+        let bind = |kept: &Kept| Some(Bind { source: kept.source.clone()?, target: kept.target.clone() });
+        let all = Vec::from_iter(self.mounts.iter().filter_map(bind));
+        for kept in &mut self.mounts {
+            if let (Some(bind), Some(step)) = (bind(kept), kept.steps.first_mut()) {
+                let before_the_bind = step.actions.len().saturating_sub(1);
+                step.actions.splice(
+                    before_the_bind..before_the_bind,
+                    private::actions(self.mounted.store, &bind, &all),
+                );
+            }
+        }
+    }
+
     fn parents_first(&mut self, root_is_writable: bool) -> Plan {
         self.mounts.sort_by_key(|kept| kept.target.matches('/').count());
         let mut writable = Vec::from_iter(root_is_writable.then_some("/"));
         let mut plan = Plan::new();
-        for Kept { target, steps, essential } in &mut self.mounts {
+        for Kept { target, steps, essential, .. } in &mut self.mounts {
             if self.mounted.image.is_directory(target)
                 || writable.iter().any(|parent| is_within(target, parent))
             {
@@ -303,7 +324,7 @@ impl<'a> State<'a> {
             _ => Err(error!(Invalid, "the image has no file {target}").advice("add an empty one")),
         });
         match target {
-            Err(error) => Step::refused(StepKind::SkipState, name, why, error),
+            Err(error) => skipped(name, why, error),
             Ok(target) => self.in_store(name, why, |store| {
                 let at = store.at("/common/etc/machine-id");
                 let make = Action::MachineId { at: at.clone() };

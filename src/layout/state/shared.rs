@@ -22,9 +22,8 @@ pub struct Shared {
 pub fn paths(image: &dyn Files, resolve: impl Fn(&str) -> Result<String>) -> (Vec<Shared>, Plan) {
     let mut paths: Vec<Shared> = Vec::new();
     let mut skipped = Plan::new();
-    let mut skip = |what: &str, error| {
-        skipped.push(Step::refused(StepKind::SkipState, format!("share {what}"), "the image asks", error))
-    };
+    let mut skip =
+        |what: &str, error| skipped.push(super::skipped(format!("share {what}"), "the image asks", error));
     let names = image.list(SHARED_PATHS).map_err(|error| skip("any path", error)).unwrap_or_default();
     for name in names.iter().filter(|name| name.ends_with(".conf") && !name.starts_with('.')) {
         let file = format!("{SHARED_PATHS}/{name}");

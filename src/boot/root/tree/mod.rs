@@ -16,11 +16,11 @@ use std::io;
 use rustix::fs::{Gid, Mode};
 
 pub use entry::{TEMPORARY, is_file};
-pub use remove::remove;
+pub use remove::{contents as remove_contents, remove, unprotect};
 
 use super::stage::Staging;
 use crate::error::{Context, Result};
-use crate::plan::{Base, Place, RESET_MARKER};
+use crate::plan::Place;
 use crate::sys::directory::Directory;
 use copy::{Copier, Sources};
 use ledger::Ledger;
@@ -92,31 +92,6 @@ pub fn own(staging: &mut Staging, at: &Place, group: u32, mode: u32) -> Result<(
         Ok::<(), io::Error>(())
     };
     change().context(format_args!("cannot set the group and mode of {at}"))
-}
-
-/// The marker goes last, so a reset that is cut short starts again.
-pub fn reset(staging: &mut Staging, keep: &[String]) -> Result<()> {
-    let top = staging.make(&Base::Data.top())?;
-    if top.stat(RESET_MARKER).context("cannot read the data partition")?.is_none() {
-        return Ok(());
-    }
-    log::warn!("factory reset: emptying the data partition");
-    let is_spared = |name: &CStr| {
-        name == RESET_MARKER
-            || name == c"lost+found"
-            || keep.iter().any(|kept| kept.as_bytes() == name.to_bytes())
-    };
-    let empty = || {
-        remove::contents(&top, is_spared)?;
-        // What a checker has recovered is the old owner's data too.
-        if let Ok(recovered) = top.enter(c"lost+found") {
-            remove::contents(&recovered, |_| false)?;
-        }
-        rustix::fs::syncfs(&top)?;
-        remove(&top, RESET_MARKER)?;
-        top.sync()
-    };
-    empty().context("the reset stopped part of the way")
 }
 
 /// Frees the memory of the initramfs. Mounts, and so the new root, are left alone.

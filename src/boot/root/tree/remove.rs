@@ -2,11 +2,13 @@
 
 use std::ffi::{CStr, CString};
 use std::io;
+use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, IFlags};
 use rustix::io::Errno;
 
 use crate::boot::process::supervisor;
+use crate::sys::btrfs;
 use crate::sys::directory::Directory;
 
 /// Removes the entry `name`, if there is one.
@@ -54,6 +56,7 @@ fn unlink_files(
     is_spared: impl Fn(&CStr) -> bool,
     outcome: &mut io::Result<()>,
 ) -> io::Result<Vec<CString>> {
+    btrfs::make_snapshot_writable(directory);
     let mut directories = Vec::new();
     for name in directory.names()? {
         let name = name?;
@@ -68,6 +71,16 @@ fn unlink_files(
     Ok(directories)
 }
 
+/// Someone's `chattr +i` or `+a` must not stop a factory reset. A failure shows in the removal itself.
+pub fn unprotect(entry: impl AsFd) {
+    let protection = IFlags::IMMUTABLE | IFlags::APPEND;
+    if let Ok(flags) = rustix::fs::ioctl_getflags(&entry)
+        && flags.intersects(protection)
+    {
+        let _ = rustix::fs::ioctl_setflags(&entry, flags - protection);
+    }
+}
+
 /// False for a directory.
 fn unlink(parent: &Directory, name: &CStr) -> io::Result<bool> {
     let attempt = || rustix::fs::unlinkat(parent, name, AtFlags::empty());
@@ -75,12 +88,7 @@ fn unlink(parent: &Directory, name: &CStr) -> io::Result<bool> {
         if cause != Errno::PERM {
             return Err(cause);
         }
-        // Someone's `chattr +i` must not stop a factory reset.
-        let entry = parent.read(name).map_err(|_| cause)?;
-        rustix::fs::ioctl_setflags(
-            &entry,
-            rustix::fs::ioctl_getflags(&entry)? - IFlags::IMMUTABLE - IFlags::APPEND,
-        )?;
+        unprotect(parent.read(name).map_err(|_| cause)?);
         attempt()
     });
     match outcome {

@@ -9,7 +9,7 @@ use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Error, Result};
 use crate::layout::state::factory;
 use crate::plan::tools::program_names;
-use crate::settings::{CONFIG, CRYPTTAB, Layout, OnFailure, SLOT_MAP, Settings};
+use crate::settings::{CONFIG, CRYPTTAB, Layout, OnDataFailure, OnFailure, SLOT_MAP, Settings};
 use crate::volume::luks_volumes::LuksVolumes;
 
 /// What the packed crypttab was written for.
@@ -65,10 +65,15 @@ fn name_sources(image: &Image, error: &Error) -> Error {
 
 fn warn_of_absent_mkfs(image: &Image, root: &Rootfs, settings: &Settings) {
     let [own, other] = program_names("mkfs", settings.data.fstype.as_deref().unwrap_or("ext4"));
-    if settings.data.format && rootfs::is_nowhere(image, root, &[&own, &other]) {
+    let asking = [
+        ("format = yes", settings.data.format),
+        ("on_data_failure = format", settings.data.on_failure == OnDataFailure::Format),
+    ];
+    if let Some((setting, _)) = asking.iter().find(|(_, is_set)| *is_set)
+        && rootfs::is_nowhere(image, root, &[&own, &other])
+    {
         output::warn(
-            error!(Missing, "the config has format = yes, but the root has no {own}")
-                .advice("install it there"),
+            error!(Missing, "the config has {setting}, but the root has no {own}").advice("install it there"),
         );
     }
 }

@@ -40,6 +40,7 @@ pub fn of(dry_run: &DryRun) -> Value {
         "slot": report.slot,
         "verified": report.verified,
         "degraded": report.reasons(),
+        "data_faults": report.data_faults,
         "devices": Map::from_iter(devices),
         "steps": Value::from_iter(steps.iter().map(step)),
         "disks": Value::from_iter(stack::of(dry_run).iter().map(layer)),

@@ -8,8 +8,8 @@
 
 FROM debian:13
 COPY scripts/packages /tmp/packages
-RUN apt-get update \
+RUN apt-get --error-on=any update \
     && cd /tmp/packages \
-    && cut -d' ' -f1 build demo rollback test cross-aarch64 cross-armv7 \
-        | DEBIAN_FRONTEND=noninteractive xargs apt-get -y install --no-install-recommends
+    && packages=$(cut -d' ' -f1 build demo rollback test cross-aarch64 cross-armv7) \
+    && DEBIAN_FRONTEND=noninteractive apt-get -y install --no-install-recommends $packages
 WORKDIR /slotinit

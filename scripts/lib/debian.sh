@@ -11,8 +11,10 @@ fits_the_host() { apt-get -qq --simulate --no-remove --no-install-recommends ins
 # install_packages LIST...: installs what is missing from the named files of scripts/packages.
 # A line there holds a package and, if it has one, a program by which to know it elsewhere.
 # It never removes a package: one that cannot be installed without that is unpacked into the cache.
+# `slotctl try` looks for QEMU there too: see src/ctl/host/qemu.rs.
 install_packages() {
-    local package program missing=() fitting=() sudo=() unpacked=${cache:?}/unpacked-$host_suite
+    local wanted package program missing=() fitting=() sudo=() unpacked=${cache:?}/unpacked-$host_suite
+    wanted=$(cd scripts/packages && sort -u "$@")
     while read -r package program; do
         if ! is_debian; then
             [[ -z $program ]] || command -v "$program" >/dev/null || missing+=("$program")
@@ -23,7 +25,7 @@ install_packages() {
         else
             missing+=("$package")
         fi
-    done < <(cd scripts/packages && sort -u "$@")
+    done <<<"$wanted"
     ((${#missing[@]})) || return 0
     is_debian || die "install these tools, then try again: ${missing[*]}"
 
@@ -48,12 +50,14 @@ install_packages() {
 
 # Recipe. beside_the_host PACKAGE: it and all that it needs, with `wrappers` that run its programs from there.
 beside_the_host() {
-    local program libraries=$PWD/usr/lib/$HOSTTYPE-linux-gnu:$PWD/lib/$HOSTTYPE-linux-gnu
+    local programs program libraries=$PWD/usr/lib/$HOSTTYPE-linux-gnu:$PWD/lib/$HOSTTYPE-linux-gnu
     private_apt "$HOSTTYPE" apt-get -o "Dir::Cache::archives=$PWD" install --download-only --no-install-recommends "$1"
     # The C library must be the one that the host's loader belongs to.
     rm -f libc6_*.deb
     mkdir wrappers
-    for program in $(dpkg-deb --fsys-tarfile "$1"_*.deb | tar -t | grep -E '^\./(usr/)?s?bin/.'); do
+    programs=$(dpkg-deb --fsys-tarfile "$1"_*.deb | tar -t | sed -nE '\,^\./(usr/)?s?bin/.,p')
+    [[ $programs ]] || die "$1 has no program to run from the cache: install it with apt"
+    for program in $programs; do
         printf '#!/bin/sh\nLD_LIBRARY_PATH="%s" exec "%s" "$@"\n' "${libraries//.part\//\/}" "${PWD%.part}/$program" \
             >"wrappers/${program##*/}"
         chmod +x "wrappers/${program##*/}"
@@ -89,8 +93,16 @@ private_apt() {
     (
         flock 9
         [[ $(find "$state" -maxdepth 1 -name updated -mmin -60) ]] && exit
-        [[ $suite == "$host_suite" ]] || sources_of_suite >"$state/sources.list"
-        quietly apt-get "${options[@]}" update
+        if [[ $suite == "$host_suite" ]]; then
+            # The host's sources may hold others than Debian's, which need not answer.
+            quietly apt-get "${options[@]}" update
+            [[ $(apt-get "${options[@]}" indextargets 'Origin: Debian' "Codename: $suite" 'Created-By: Packages') ]] ||
+                die "apt has fetched no list of Debian's $suite: see what \`apt-get update\` says"
+        else
+            sources_of_suite >"$state/sources.list"
+            # By itself, apt only warns of a mirror that does not answer.
+            quietly apt-get "${options[@]}" --error-on=any update
+        fi
         touch "$state/updated"
     ) 9>"$state/lock"
     [[ $suite != *-backports ]] || options+=(-t "$suite")
@@ -137,26 +149,31 @@ programs() {
     local plan libraries
     plan=$(private_apt "$1" apt-get --simulate --no-install-recommends install "${@:2}")
     mapfile -t libraries < <(awk '$1 == "Inst" && $2 ~ /^z?lib/ { print $2 }' <<<"$plan")
+    wait $!
     packages "$@" "${libraries[@]}"
 }
 
 # Recipe. kernel ARCH META-PACKAGE: `image`, which QEMU starts quickest, `vmlinuz` and `modules`.
 kernel() {
-    local parts release offset
+    local parts release sectors offset length
     release=$(private_apt "$1" apt-cache depends "$2" | sed -n 's/^ *Depends: linux-image-//p')
     # Later kernels come in several packages.
     mapfile -t parts < <(private_apt "$1" apt-cache depends "linux-image-$release" |
         awk '$1 == "Depends:" && $2 ~ /^linux-(base|binary|modules)-[0-9]/ { print $2 }')
+    wait $!
     packages "$1" "linux-image-$release" "${parts[@]}"
     [[ -d lib ]] || ln -s usr/lib lib
     depmod -b . "$release"
     ln -s "lib/modules/$release" modules
     if [[ -f modules/vmlinuz ]]; then ln -s modules/vmlinuz .; else ln -s boot/vmlinu?-"$release" vmlinuz; fi
+    [[ -f vmlinuz ]] || die "linux-image-$release has no kernel in /boot or beside its modules"
     if [[ $1 == x86_64 ]]; then
         # Decompressing is slow under emulation. The boot header says where the payload starts.
-        offset=$((($(od -An -tu1 -j497 -N1 vmlinuz) + 1) * 512 + $(od -An -tu4 -j584 -N4 vmlinuz)))
+        sectors=$(od -An -tu1 -j497 -N1 vmlinuz)
+        offset=$(od -An -tu4 -j584 -N4 vmlinuz)
+        length=$(od -An -tu4 -j588 -N4 vmlinuz)
         dd if=vmlinuz of=payload bs=1M iflag=skip_bytes,count_bytes status=none \
-            skip="$offset" count=$(($(od -An -tu4 -j588 -N4 vmlinuz) - 4))
+            skip=$(((sectors + 1) * 512 + offset)) count=$((length - 4))
         if zstd -tq --format=zstd payload 2>/dev/null; then zstd -dc payload; else xz -dc payload; fi >image
         rm payload
     else

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use crate::{Arch, Kernel};
 
 const TESTING: &str = "forky";
+const STRICT: &str = include_str!("strict.sh");
 
 pub fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
@@ -20,10 +21,16 @@ pub fn scratch() -> TempDir {
 }
 
 /// A shell that stops at the first failure, and finds the disk tools.
+/// No shell stops where `a` fails in `a && b` or `find -exec a ';'`: write `a; b` and `-exec a {} +`.
 pub fn shell(script: &str) -> Command {
     let mut command = Command::new("bash");
-    command.args(["-euo", "pipefail", "-c", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}")]);
+    command.args(["-c", &strict(script)]);
     command
+}
+
+/// `script`, for a bash that the caller starts.
+pub(crate) fn strict(script: &str) -> String {
+    [STRICT, script].concat()
 }
 
 /// The stdout of a command that must succeed, without its last newline.
@@ -31,7 +38,10 @@ pub fn shell(script: &str) -> Command {
 pub fn output(command: &mut Command) -> String {
     let done = command.output().unwrap_or_else(|cause| panic!("cannot run {command:?}: {cause}"));
     let [stdout, stderr] = [&done.stdout, &done.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-    assert!(done.status.success(), "{command:?}: {}\n{stdout}{stderr}", done.status);
+    // The same preamble in every message would hide the script.
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    let shown = Vec::from_iter(words.map(|word| word.to_string_lossy().replace(STRICT, ""))).join(" ");
+    assert!(done.status.success(), "{shown}: {}\n{stdout}{stderr}", done.status);
     stdout.trim_end().into()
 }
 

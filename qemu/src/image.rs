@@ -77,7 +77,11 @@ impl Image {
         let disk = Self::blank(start + 1);
         fs::write(disk.0.path().join("table"), table).unwrap();
         // sfdisk takes no sector size for a file, but fdisk does, and reads the same script.
-        disk.with(&format!("printf 'I\\ntable\\nw\\n' | fdisk -b {sector_size} $IMAGE\n{copies}"))
+        // Where it cannot apply that, it writes an empty table and exits with 0.
+        let said =
+            disk.run(&format!("printf 'I\\ntable\\nw\\n' | LC_ALL=C fdisk -b {sector_size} $IMAGE 2>&1"));
+        Text(said).says("Script successfully applied");
+        disk.with(&copies)
     }
 
     pub fn path(&self) -> PathBuf {
@@ -143,8 +147,11 @@ impl Image {
         said
     }
 
+    #[track_caller]
     pub fn partuuid(&self, number: u32) -> String {
-        self.run(&format!("partx -g -o UUID -n {number} $IMAGE"))
+        let uuid = self.run(&format!("partx -g -o UUID -n {number} $IMAGE"));
+        assert!(!uuid.is_empty(), "the disk has no partition {number}");
+        uuid
     }
 
     /// What `veritysetup format` makes with these options.

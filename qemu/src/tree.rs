@@ -60,7 +60,9 @@ impl Tree {
     /// Adds a program of the host, with the libraries that it needs.
     pub fn program(self, source: &Path, path: &str) -> Self {
         let libraries = format!(
-            "env -u LD_LIBRARY_PATH ldd {source:?} | grep -o '/[^ ]*' | xargs cp --dereference --parents -t ."
+            "needed=$(env -u LD_LIBRARY_PATH ldd {source:?})
+             if grep 'not found' <<<$needed; then exit 1; fi
+             grep -o '/[^ ]*' <<<$needed | xargs cp --dereference --parents -t ."
         );
         self.copy(source, path).with(&libraries)
     }
@@ -90,16 +92,18 @@ impl Tree {
     /// Runs a script with this tree as `/`, which takes root.
     #[track_caller]
     pub fn run_inside(&self, script: &str) -> String {
-        let enter = "mount --rbind /dev dev; mount -t proc proc proc; exec chroot . bash -ec \"$0\"";
-        let mut unshare = Command::new("unshare");
-        host::output(unshare.args(["--mount", "bash", "-ec", enter, script]).current_dir(self.path()))
+        let enter = "mount --rbind /dev dev; mount -t proc proc proc; exec chroot . bash -c \"$0\"";
+        let (mut unshare, script) = (Command::new("unshare"), host::strict(script));
+        host::output(unshare.args(["--mount", "bash", "-ec", enter, &script]).current_dir(self.path()))
     }
 
     fn make_room_for(&self, path: &str) -> PathBuf {
         let path = self.path().join(path.trim_start_matches('/'));
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         // An absolute symlink there would lead to a file of the host.
-        let _ = fs::remove_file(&path);
+        if path.symlink_metadata().is_ok() {
+            fs::remove_file(&path).unwrap();
+        }
         path
     }
 
@@ -151,7 +155,8 @@ impl Tree {
         self.image(&format!(
             "truncate -s {mebibytes}M $IMAGE
              mkfs.vfat -n '{label}' $IMAGE
-             find . -mindepth 1 -maxdepth 1 -exec mcopy -s -i $IMAGE {{}} :: ';'"
+             shopt -s dotglob nullglob
+             for entry in ./*; do mcopy -s -i $IMAGE \"$entry\" ::; done"
         ))
     }
 }

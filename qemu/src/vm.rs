@@ -124,8 +124,10 @@ impl Vm {
 
     /// Waits for the machine to power off or reset, and gives its console.
     #[track_caller]
-    pub fn end(self) -> Text {
+    pub fn end(mut self) -> Text {
         assert!(self.wait_until(|console| console.has_ended), "the machine hangs");
+        let status = self.qemu.wait().unwrap();
+        assert!(status.success(), "QEMU has failed: {status}");
         self.console()
     }
 

@@ -46,10 +46,10 @@ fn the_mounts_are_those_of_the_raspberry_pi_layout() {
 #[test]
 fn seeding_keeps_all_that_a_file_has() {
     let root = Tree::probe().with(
-        "mkdir -p var/lib/app && cd var/lib/app
-         echo text >file && ln file twin && ln -s /nowhere link && mkfifo pipe && mknod null c 1 3
-         truncate -s 3M sparse && chown -h 12:34 file link . && chmod 4711 file && chmod 1770 .
-         setfattr -n user.note -v kept file && setfacl -m u:56:r pipe && setfacl -dm g:78:rx .
+        "mkdir -p var/lib/app; cd var/lib/app
+         echo text >file; ln file twin; ln -s /nowhere link; mkfifo pipe; mknod null c 1 3
+         truncate -s 3M sparse; chown -h 12:34 file link .; chmod 4711 file; chmod 1770 .
+         setfattr -n user.note -v kept file; setfacl -m u:56:r pipe; setfacl -dm g:78:rx .
          touch -hd '2001-02-03 04:05:06' * .",
     );
     let disk = Ab::of_image(root.ext4("system", 16)).disk();
@@ -76,8 +76,8 @@ fn seeding_keeps_all_that_a_file_has() {
 #[test]
 fn symlinks_of_the_image_resolve_inside_it() {
     let root = Tree::probe().file("/var/home/user/.profile", "seeded").with(
-        "rmdir home persistent && ln -s var/home home
-         mkdir -p mnt/state && ln -s /mnt/state persistent",
+        "rmdir home persistent; ln -s var/home home
+         mkdir -p mnt/state; ln -s /mnt/state persistent",
     );
     let guest = Boot::new(&Ab::of(&root).disk(), "slotinit.slot=a").boots();
     assert_eq!(guest.is_healthy_in("a").mount("/var/home").root, "/home");

@@ -15,6 +15,8 @@ pub struct Boot {
     is_foreseeable: bool,
     takes_shortcuts: bool,
     start: Start,
+    /// In place of the rig's own copy of the kernel.
+    kernel_file: Option<PathBuf>,
     /// The Raspberry Pi's boot mode and partition.
     pi: Option<(u32, u32)>,
     qemu_arguments: Vec<OsString>,
@@ -40,6 +42,7 @@ impl Boot {
             is_foreseeable: true,
             takes_shortcuts: true,
             start: Start::Direct,
+            kernel_file: None,
             pi: None,
             qemu_arguments: Vec::new(),
         }
@@ -105,6 +108,11 @@ impl Boot {
     /// Boots this archive, and builds none.
     pub fn initramfs(self, archive: &Path) -> Self {
         Self { start: Start::Initramfs(archive.into()), ..self }
+    }
+
+    /// Boots this file, which must be for the architecture of the [`kernel`](Self::kernel).
+    pub fn kernel_file(self, file: &Path) -> Self {
+        Self { kernel_file: Some(file.into()), ..self }
     }
 
     pub fn without_initramfs(self) -> Self {
@@ -201,7 +209,8 @@ impl Boot {
         if !matches!(self.start, Start::Firmware(_)) {
             let start = if self.takes_shortcuts { Arch::cmdline } else { Arch::base_cmdline };
             let mut cmdline = [start(kernel.arch()).into(), self.cmdline.clone()].join(OsStr::new(" "));
-            qemu.arg("-kernel").arg(host::kernel(kernel).join("image"));
+            qemu.arg("-kernel")
+                .arg(self.kernel_file.clone().unwrap_or_else(|| host::kernel(kernel).join("image")));
             let has_tpm = self.qemu_arguments.iter().any(|argument| argument == "-tpmdev");
             if let Some(initramfs) = files.first().filter(|_| has_tpm) {
                 // At the top of memory, QEMU 7.2 would put it over the ACPI tables that a TPM's log moves down.

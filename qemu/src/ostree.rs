@@ -81,7 +81,7 @@ impl Image {
         let field = |key| entry.lines().find_map(|line| line.strip_prefix(key)).unwrap();
         let file = |key| self.path().with_file_name("boot").join(field(key));
         let boot = Boot::new(self, [field("options "), more_options].join(" ")).initramfs(&file("initrd /"));
-        boot.qemu(["-kernel".into(), file("linux /")]).boots()
+        boot.kernel_file(&file("linux /")).boots()
     }
 }
 

@@ -1,6 +1,7 @@
 //! What `scripts/demo` runs, once the tools are there.
 
 mod debian;
+mod disk;
 mod rollback;
 
 use std::fmt::Display;

@@ -73,7 +73,19 @@ fn a_missing_qemu_or_driver_names_what_would_help() {
         .says("--module virtio_pci,virtio_blk");
 
     let disk = ab().disk_that_boots(&initramfs("nvme"), "");
-    let done =
-        Command::new(host::slotctl()).arg("try").arg(disk.path()).env("PATH", "/none").output().unwrap();
-    Text(String::from_utf8_lossy(&done.stderr).into()).says("Debian's package is qemu-system-x86");
+    let cache = Tree::empty();
+    let without_path = || {
+        let mut slotctl = Command::new(host::slotctl());
+        slotctl.arg("try").arg(disk.path()).env("PATH", "/none").env("SLOTINIT_CACHE", cache.path());
+        let done = slotctl.output().unwrap();
+        Text(String::from_utf8_lossy(&[done.stdout, done.stderr].concat()).into())
+    };
+    without_path().says("Debian's package is qemu-system-x86");
+
+    cache.run(
+        r#". /etc/os-release
+        printf '#!/bin/sh\necho the unpacked QEMU has run' |
+            install -D /dev/stdin unpacked-$VERSION_CODENAME/qemu-system-x86/qemu-system-x86_64"#,
+    );
+    without_path().says("the unpacked QEMU has run");
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Instant;
@@ -75,7 +75,7 @@ impl Machine {
 
     /// Writes go to a snapshot that ends with QEMU.
     pub fn command(&self, uses_kvm: bool, disk: &Path, format: &str, bus: &Bus) -> Command {
-        let mut qemu = Command::new(format!("qemu-system-{}", self.program));
+        let mut qemu = Command::new(find(&format!("qemu-system-{}", self.program)));
         qemu.args([
             "-nodefaults",
             "-nic",
@@ -109,6 +109,29 @@ impl Machine {
             _ => error!(System, "cannot run {program}: {cause}"),
         }
     }
+}
+
+/// The program on the PATH, or else the one that the project's scripts have unpacked.
+fn find(program: &str) -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let places = std::env::split_paths(&path).chain(unpacked_packages().into_iter().flatten());
+    places.map(|place| place.join(program)).find(|file| is_executable(file)).unwrap_or_else(|| program.into())
+}
+
+fn is_executable(file: &Path) -> bool {
+    file.is_file() && rustix::fs::access(file, rustix::fs::Access::EXEC_OK).is_ok()
+}
+
+/// Where scripts/lib/debian.sh has put the programs of each package that apt could not install.
+fn unpacked_packages() -> Option<Vec<PathBuf>> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let caches = || variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
+    let cache = variable("SLOTINIT_CACHE").or_else(|| Some(caches()?.join("slotinit")))?;
+    // They run on the host's C library, so those of another release will not do.
+    let release = std::fs::read_to_string("/etc/os-release").ok()?;
+    let suite = release.lines().find_map(|line| line.strip_prefix("VERSION_CODENAME="))?;
+    let packages = cache.join(format!("unpacked-{suite}")).read_dir().ok()?;
+    Some(packages.flatten().map(|package| package.path()).collect())
 }
 
 /// A QEMU whose console we read. Dropping it ends that.

@@ -8,6 +8,7 @@ mod grub;
 mod install;
 mod mkosi;
 mod promises;
+mod readme;
 mod tokens;
 mod u_boot;
 

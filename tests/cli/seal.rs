@@ -62,7 +62,11 @@ fn a_run_that_fills_the_disk_leaves_no_signature_and_can_be_repeated() {
     for sectors in [1, 8, 17, 39] {
         desk.write("image", image());
         let (limit, slotctl) = (RECORD / 512 + sectors, env!("CARGO_BIN_EXE_slotctl"));
-        let said = shell(&desk, &format!("trap '' XFSZ; ulimit -f {limit}; ! '{slotctl}' {SEAL} 2>&1"));
+        // In POSIX mode, bash counts the limit in sectors.
+        let said = shell(
+            &desk,
+            &format!("set -o posix; trap '' XFSZ; ulimit -f {limit}; ! '{slotctl}' {SEAL} 2>&1"),
+        );
         assert_says(&said, "cannot write the seal of image");
         let partial = desk.read("image");
         assert!(partial.starts_with(&image()) && partial[RECORD + 192..][..64] == [0; 64]);

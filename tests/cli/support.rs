@@ -71,6 +71,5 @@ pub fn assert_says(text: &str, expected: &str) {
 /// The stdout of a shell script that must succeed.
 #[track_caller]
 pub fn shell(desk: &Desk, script: &str) -> String {
-    let script = format!("unset SOURCE_DATE_EPOCH; PATH=$PATH:/usr/sbin:/sbin; {script}");
-    finish(Command::new("sh").args(["-ec", &script]).current_dir(desk.path("")), 0).stdout
+    finish(rig::host::shell(script).env_remove("SOURCE_DATE_EPOCH").current_dir(desk.path("")), 0).stdout
 }

@@ -167,7 +167,7 @@ fn files_with_true_checksums_must_still_fit_each_other() {
 fn an_update_made_by_the_real_tools_passes() {
     let desk = Desk::new();
     for options in ["", "--format=0 --salt=- --data-block-size=512 --hash-block-size=1024"] {
-        shell(&desk, "mkdir -p update; rm -f tree; seq 900000 | head -c 4096000 >root");
+        shell(&desk, "mkdir -p update; rm -f tree; seq 900000 >root; truncate -s 4096000 root");
         let printed = shell(&desk, &format!("veritysetup format {options} root tree"));
         let root_hash = value(&printed, "Root hash:");
         desk.write("cmdline", format!("ghaf.revision=26.08.1 ghaf.storehash={root_hash}"));

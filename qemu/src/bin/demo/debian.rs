@@ -34,7 +34,9 @@ pub fn run(slot: &str, is_interactive: bool) {
         assert!(status.success(), "QEMU has failed: {status}");
         return;
     }
-    let guest = boot(format!("{cmdline} systemd.wants=probe.service")).start().guest();
+    // A login that starts just as we power off can hold that up for 90 s.
+    let units = "systemd.wants=probe.service systemd.mask=serial-getty@ttyS0.service";
+    let guest = boot(format!("{cmdline} {units}")).start().guest();
     for command in TOUR {
         println!("\n# {command}\n{}", guest.run(command));
     }

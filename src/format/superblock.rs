@@ -84,6 +84,8 @@ pub struct Ext4 {
     pub suspect: bool,
     /// The first of those two.
     pub has_errors: bool,
+    /// Its numbers contradict each other, which is damage that e2fsck does not mend.
+    pub is_impossible: bool,
     /// Its mount count or its check interval had run out when it was last used.
     pub check_due: bool,
     pub created: u64,
@@ -247,12 +249,25 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
             dirty_journal: features & NEEDS_RECOVERY != 0,
             suspect: state & (CLEANLY_UNMOUNTED | HAS_ERRORS) != CLEANLY_UNMOUNTED,
             has_errors: state & HAS_ERRORS != 0,
-            check_due,
+            is_impossible: is_impossible_ext4(block, blocks),
+ check_due,
             created: time(264, 0x276),
             last_used,
         }),
         ..Superblock::new(Kind::Ext4, hex::uuid(&block.array(104)), block.text(120, 16))
     })
+}
+
+fn is_impossible_ext4(block: &[u8], blocks: u64) -> bool {
+    // Those of Linux 6.12. A later one might give these numbers another meaning.
+    const KNOWN_INCOMPATIBLE: u32 = 0x3_f7df;
+    let (inodes, reserved, first) = (u64::from(block.le32(0)), u64::from(block.le32(8)), u64::from(block.le32(20)));
+    let (blocks_per_group, inodes_per_group) = (u64::from(block.le32(32)), u64::from(block.le32(40)));
+    let groups = (blocks_per_group > 0).then(|| blocks.saturating_sub(first).div_ceil(blocks_per_group));
+    let is_sound = reserved <= blocks / 2
+        && inodes > 0
+        && groups.and_then(|groups| groups.checked_mul(inodes_per_group)) == Some(inodes);
+    !is_sound && block.le32(96) & !KNOWN_INCOMPATIBLE == 0
 }
 
 #[cfg(test)]

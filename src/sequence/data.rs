@@ -207,14 +207,13 @@ impl Trouble {
         Self { error, is_beyond_repair: false, wants_reset }
     }
 
-    /// `refusal` is the kernel's, where that is why the check ran. Only e2fsck's exit status tells damage from a
-    /// feature that is too new, so any other verdict needs the kernel's word too.
+    /// `refusal` is the kernel's, where that is why the check ran. A checker also fails on a feature that is too
+    /// new, so only e2fsck's word that errors are left counts without a second witness.
     fn after_check(error: Error, found: &Superblock, refusal: Option<Error>) -> Self {
-        let is_corrupt = refusal.as_ref().is_some_and(fault::is_corruption)
-            || found.ext4.as_ref().is_some_and(|state| state.has_errors);
+        let is_corrupt = refusal.as_ref().is_some_and(fault::is_corruption);
         let is_beyond_repair = match error.reason() {
             Some(Reason::Unrepaired(Unrepaired::ErrorsLeft)) => found.kind == Kind::Ext4 || is_corrupt,
-            Some(Reason::Unrepaired(Unrepaired::GaveUp)) => found.kind == Kind::Ext4 && is_corrupt,
+            Some(Reason::Unrepaired(Unrepaired::GaveUp)) => found.ext4.as_ref().is_some_and(|it| it.is_impossible),
             _ => false,
         };
         match refusal {

@@ -30,6 +30,7 @@ fn state_that_is_asked_of_a_root_which_is_no_slot_degrades_the_boot() {
     let config = "data = /dev/vda2\nbind = /home\netc_overlay = data\n";
     let guest = Boot::new(&disk, "root=/dev/vda1").config(config).boots();
     guest.degraded().says("no effect of data, bind, etc_overlay: vda1 is neither slot");
+    drop(guest);
     let console =
         Boot::new(&disk, "root=/dev/vda1").config(format!("{config}on_data_failure = fail")).fails();
     console.says("set a.system and b.system").says("on_data_failure = fail forbids");

@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn only_the_line_for_the_root_changes() {
-        let with_ro = |fstab| with_root_options(fstab, &|options| format!("{options},ro"));
+        let with_ro = |fstab| with_root_options(fstab, |options: &str| format!("{options},ro"));
         let fstab = "#x / y\nLABEL=a\\040b\t/  ext4 noatime 0 1\nproc /proc proc hidepid=2";
         assert_eq!(
             with_ro(fstab).unwrap(),

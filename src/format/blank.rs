@@ -2,31 +2,35 @@
 
 use super::bytes::Fields;
 use super::reader::Reader;
+use super::remains;
 use super::table::Patch;
 use crate::error::Result;
 
 const MIB: u64 = 1 << 20;
-/// Where ext4 keeps its first spare superblock, for blocks of 1, 2 and 4 KiB.
-const SPARE_SUPERBLOCKS: [u64; 3] = [8 * MIB + 1024, 32 * MIB, 128 * MIB];
 /// Lies on the volume while we format it, so that a power cut does not leave it looking used.
 const MARK: &[u8; 32] = b"slotinit is formatting this disk";
 /// mkfs.btrfs erases our mark, but has this in place of its magic until it has finished.
 const UNFINISHED_BTRFS: (u64, &[u8; 8]) = (64 << 10, b"!BHRfS_M");
 
-/// Its first MiB is zeros or erased flash, and no ext4 that lost only its start lies behind.
+/// Its first MiB is zeros or erased flash, and nothing that has lost only its start lies behind.
 pub fn is_blank(volume: &Reader) -> Result<bool> {
+    Ok(has_blank_start(volume)? && (has_unfinished_btrfs(volume) || remains::find(volume)?.is_none()))
+}
+
+/// Nothing can be mounted from such a volume, though something may be recovered.
+pub fn has_blank_start(volume: &Reader) -> Result<bool> {
     for offset in (0..volume.size().min(MIB) / 4096).map(|block| block * 4096) {
         let block: [u8; 4096] = volume.array(offset)?;
-        if block != [0; 4096] && block != [0xff; 4096] && (offset, &block.array(64)) != UNFINISHED_BTRFS {
-            return Ok(false);
-        }
-    }
-    for offset in SPARE_SUPERBLOCKS.into_iter().filter(|&offset| volume.holds(offset, 64)) {
-        if volume.array::<64>(offset)?.le16(56) == 0xef53 {
+        if !remains::is_erased(&block) && (offset, &block.array(64)) != UNFINISHED_BTRFS {
             return Ok(false);
         }
     }
     Ok(true)
+}
+
+fn has_unfinished_btrfs(volume: &Reader) -> bool {
+    let (offset, magic) = UNFINISHED_BTRFS;
+    volume.array(offset + 64).is_ok_and(|found| found == *magic)
 }
 
 /// For a volume with no superblock: blank, but for what an interrupted formatting has left.
@@ -45,7 +49,9 @@ pub fn is_claimed(volume: &Reader) -> bool {
 
 /// Takes the claim away, and leaves the start blank.
 pub fn erase_start(volume: &Reader) -> Patch {
-    Patch { offset: 0, bytes: vec![0; mark_offset(volume).min(MIB) as usize] }
+    // Without its superblock, the trees of an unfinished btrfs would pass for those of a lost one.
+    let length = if has_unfinished_btrfs(volume) { remains::HEAD } else { MIB };
+    Patch { offset: 0, bytes: vec![0; mark_offset(volume).min(length) as usize] }
 }
 
 /// mke2fs, mkfs.f2fs and mkfs.xfs wipe the ends of a volume, but write nothing here.

@@ -28,6 +28,7 @@ pub mod passwd;
 #[cfg(feature = "seal")]
 pub mod pem;
 pub mod reader;
+pub mod remains;
 #[cfg(feature = "seal")]
 pub mod seal;
 pub mod shared;

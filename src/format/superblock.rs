@@ -86,23 +86,27 @@ pub struct Ext4 {
 /// `None` where nothing is recognised.
 pub fn probe(volume: &Reader) -> Result<Option<Superblock>> {
     let head = volume.bytes(0, volume.size().min(HEAD_SIZE as u64) as usize)?;
-    let second = head.get(SECOND_KIB..).unwrap_or_default();
-    // Long magics first: any other format's data may hold ext4's two bytes by chance.
-    let found = luks(&head)
-        .or_else(|| squashfs(&head))
-        .or_else(|| erofs(second))
-        .or_else(|| by_magic_alone(&head))
-        .or_else(|| ubifs(&head))
-        .or_else(|| xfs(&head))
-        .or_else(|| f2fs(second))
-        .or_else(|| ext4(second))
-        .or_else(|| vfat(&head));
-    match found {
+    match of_head(&head) {
         None if volume.holds(BTRFS_OFFSET, HEAD_SIZE as u64) => {
             Ok(btrfs(&volume.bytes(BTRFS_OFFSET, HEAD_SIZE)?))
         }
         found => Ok(found),
     }
+}
+
+/// By a volume's first 4 KiB, which tell every kind but btrfs.
+pub fn of_head(head: &[u8]) -> Option<Superblock> {
+    let second = head.get(SECOND_KIB..).unwrap_or_default();
+    // Long magics first: any other format's data may hold ext4's two bytes by chance.
+    luks(head)
+        .or_else(|| squashfs(head))
+        .or_else(|| erofs(second))
+        .or_else(|| by_magic_alone(head))
+        .or_else(|| ubifs(head))
+        .or_else(|| xfs(head))
+        .or_else(|| f2fs(second))
+        .or_else(|| ext4(second))
+        .or_else(|| vfat(head))
 }
 
 impl Superblock {

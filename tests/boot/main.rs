@@ -1,6 +1,7 @@
 //! Boots in QEMU, one file per topic. `scripts/test boot` runs them, and installs what they need.
 
 mod aarch64;
+mod blank;
 mod boards;
 mod buses;
 mod cmdline;

@@ -3,6 +3,7 @@
 pub mod fsck;
 mod growth;
 mod mkfs;
+mod recovery;
 
 use std::rc::Rc;
 
@@ -91,9 +92,9 @@ pub fn plan(settings: &Settings, volume: &Volume, convention: &Convention, tools
             plan.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
             found.kind.name()
         }
-        (None, Some(foreign)) if !is_unused => foreign,
+        (None, Some(foreign)) if !is_unused && !blank::has_blank_start(&volume.reader)? => foreign,
         (None, wanted) => {
-            check_may_format(settings, name, is_unused)?;
+            check_may_format(settings, volume, is_unused)?;
             // The kernel makes UBIFS when it mounts an empty volume.
             if volume.is_for_ubifs() { "ubifs" } else { wanted.unwrap_or("ext4") }
         }
@@ -129,10 +130,10 @@ fn mounting(settings: &Settings, volume: &Volume, fstype: &str, has_journal: boo
     Step::new(StepKind::MountData, "mount the data", "it keeps the state", vec![Action::Mount(mount)])
 }
 
-fn check_may_format(settings: &Settings, name: &str, is_unused: bool) -> Result<()> {
+fn check_may_format(settings: &Settings, volume: &Volume, is_unused: bool) -> Result<()> {
+    let name = volume.name();
     if !is_unused {
-        return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
-            .advice("name its type with data_fstype, recover it with e2fsck -b, or wipe it if it holds nothing of value"));
+        return Err(recovery::not_blank(volume));
     }
     if !settings.data.format {
         return Err(

@@ -35,7 +35,7 @@ pub fn check_not_empty(settings: &Settings, root: &Root) -> Result<()> {
     if root.volume.superblock()?.is_some() {
         return Ok(());
     }
-    if blank::is_blank(&root.volume.reader)? {
+    if blank::has_blank_start(&root.volume.reader)? {
         return Err(error!(Invalid, "{} is empty", root.title())
             .because(Reason::EmptySlot)
             .advice("write an image to it, or boot the other slot"));

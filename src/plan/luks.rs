@@ -11,6 +11,8 @@ pub struct Unlock {
     pub luks: Luks,
     pub device: String,
     pub header: Header,
+    /// Where the header is, while it is not yet on the device.
+    pub header_file: Option<&'static str>,
     pub uuid: String,
     pub size: u64,
     pub sources: KeySources,
@@ -60,6 +62,7 @@ impl Unlock {
             uuid: format!("CRYPT-LUKS{}-{}-{}", header.version, header.uuid.replace('-', ""), luks.name),
             size: header.segment.length(volume.size())?,
             header,
+            header_file: None,
             sources,
         })
     }

@@ -6,6 +6,7 @@ use super::disk::Disks;
 use super::luks_volumes::ATTACHER;
 use super::stack::{Origin, Volume};
 use crate::error::Result;
+use crate::format::luks::{checked_cipher, checked_hash};
 use crate::format::reader::Reader;
 use crate::format::table::Table;
 use crate::plan::{Action, Encrypt, KeySources, Step, StepKind, Tool, Tools, Unlock, mapper_path};
@@ -24,6 +25,7 @@ pub fn encrypting(luks: &Luks, volume: &Volume, tools: &Tools) -> Result<Encrypt
         return Err(error!(Invalid, "it is blank, and crypttab has no key to encrypt it with")
             .advice("give it tpm2-device=, keyscript= or a key file"));
     }
+    check_options(luks)?;
     if volume.reader.size() < 2 * Encrypt::HEADER_SIZE {
         return Err(error!(Invalid, "it is too small to encrypt").advice("make it 8 MiB or more"));
     }
@@ -37,6 +39,18 @@ pub fn encrypting(luks: &Luks, volume: &Volume, tools: &Tools) -> Result<Encrypt
         cryptsetup: tools.need(&[CRYPTSETUP])?,
         enroller: enroller.transpose()?,
     })
+}
+
+/// Those options for a new volume that the desk can know to be of no use. The boot finds the rest.
+pub fn check_options(luks: &Luks) -> Result<()> {
+    if luks.read_only {
+        return Err(error!(Invalid, "a new volume cannot be formatted under the option readonly")
+            .advice("take it out of crypttab"));
+    }
+    let hash = luks.option("hash").map(checked_hash).transpose();
+    hash.map_err(|error| error.advice("give crypttab hash=sha256 or hash=sha512"))?;
+    let cipher = luks.option("cipher").map(checked_cipher).transpose();
+    cipher.map(drop).map_err(|error| error.advice("give crypttab a cipher such as aes-xts-plain64"))
 }
 
 fn key_sources(luks: &Luks, tools: &Tools) -> Result<KeySources> {

@@ -67,3 +67,33 @@ fn nothing_is_written_where_there_are_contents_a_slot_or_no_sound_key() {
         assert_eq!(disk.checksum(), before, "{line}");
     }
 }
+
+#[test]
+fn a_header_that_would_not_open_is_never_written() {
+    let root = encrypting_root().file("/bin/fickle", "#!/bin/sh\ncat /proc/sys/kernel/random/uuid");
+    let disk = Ab::of(&root).with_data(Image::blank(16)).disk();
+    let before = disk.checksum();
+    for (key_and_options, why) in [
+        ("/etc/secret hash=ripemd160", "the hash `ripemd160` is not supported"),
+        ("/etc/secret cipher=cipher_null-ecb", "encrypts nothing"),
+        ("/etc/secret readonly", "under the option readonly"),
+        ("/etc/secret size=100", "cryptsetup exited with 1"),
+        ("/etc/secret cipher=serpent-xts-plain64", "cannot encrypt data"),
+        ("none keyscript=/bin/fickle,tries=1", "its new header does not open, so it stays blank: wrong key"),
+    ] {
+        let guest = boot(&disk, "a", &format!("data PARTLABEL=persistent {key_and_options}")).boots();
+        guest.degraded().says(why);
+        guest.run("sync");
+        assert_eq!((disk.checksum(), guest.mappings().len()), (before.clone(), 0), "{key_and_options}");
+    }
+}
+
+#[test]
+fn the_options_that_open_a_volume_also_make_it() {
+    let disk = Ab::of(&encrypting_root()).with_data(Image::blank(32)).disk();
+    let line = "data PARTLABEL=persistent /etc/secret \
+        key-slot=5,keyfile-offset=8,keyfile-size=5,hash=sha512,size=256,sector-size=4096";
+    boot(&disk, "a", line).boots().is_healthy_in("a").run("echo kept >/home/note; sync");
+    assert_eq!(boot(&disk, "b", line).boots().is_healthy_in("b").run("cat /home/note"), "kept");
+    disk.partition(6).run("printf horse | cryptsetup open --test-passphrase -d - --key-slot 5 $IMAGE");
+}

@@ -78,8 +78,8 @@ fn no_power_cut_leaves_the_passing_key_on_the_disk() {
     boot(Drive::from(&disk.clone()).logged(&log)).is_healthy_in("a");
     log.run(r#"grep -aq '"keyslots":{"1"' $IMAGE; if grep -aq '"keyslots":{"0"' $IMAGE; then exit 1; fi"#);
     let log = WriteLog::read(&log);
-    // The inner mark, the claim, the header, its first sector, and the start of the file system.
-    for flushes in 0..6 {
+    // The claim, the keyslot, the inner mark, the header, its first sector, and the start of the file system.
+    for flushes in 0..7 {
         let guest = boot(Drive::from(&log.cut(&disk, flushes, flushes as u64)));
         assert_eq!(guest.is_healthy_in("a").run("systemd-cryptenroll /dev/vda2"), "SLOT TYPE\n   1 tpm2");
     }

@@ -1,17 +1,19 @@
 //! Making a blank volume LUKS2. The header is finished in RAM, so no passing key ever reaches the
-//! disk, and a single sector then makes it count.
+//! disk. It is written only once it has opened the volume, and a single sector then makes it count.
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
 
 use super::block::{patch, read};
 use super::mapper::Mapper;
 use super::{key, token, unlock};
 use crate::boot::process::programs;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::format::blank;
 use crate::format::luks::{Header, SECTOR, Secret};
+use crate::format::reader::Reader;
 use crate::format::table::Patch;
 use crate::plan::{Encrypt, Tool, Unlock, mapper_path};
 use crate::sys;
@@ -25,7 +27,7 @@ const KDF_MILLISECONDS: &str = "500";
 const KDF_MAX_KIB: u64 = 256 << 10;
 
 pub fn encrypt(work: &Encrypt, mapper: &mut Mapper) -> Result<()> {
-    let Encrypt { luks, device, sources, .. } = work;
+    let Encrypt { luks, device, .. } = work;
     // This also waits until the kernel's random numbers are fit for the volume key.
     let mut key = Secret::new(vec![0; 32]);
     rustix::rand::getrandom(key.as_mut_slice(), rustix::rand::GetRandomFlags::empty())
@@ -35,12 +37,14 @@ pub fn encrypt(work: &Encrypt, mapper: &mut Mapper) -> Result<()> {
         None => key = key::for_new_volume(work)?,
     }
     log::info!("encrypting {device}");
-    let outcome = set_up_workshop(&key).context(WORKSHOP).and_then(|()| make(work));
+    let outcome = set_up_workshop(&key)
+        .context(WORKSHOP)
+        .and_then(|()| make_header(work))
+        .and_then(|()| open_and_write(work, mapper));
     let _ = File::options().write(true).open(KEY).and_then(|mut file| file.write_all(&vec![0; key.len()]));
     let _ = [KEY, HEADER].map(fs::remove_file);
     let _ = fs::remove_dir(WORKSHOP);
-    outcome?;
-    unlock::open(&Unlock::new(luks, device, &read(device)?, sources.clone())?, mapper)
+    outcome
 }
 
 fn set_up_workshop(key: &[u8]) -> std::io::Result<()> {
@@ -51,24 +55,46 @@ fn set_up_workshop(key: &[u8]) -> std::io::Result<()> {
     File::create(HEADER)?.set_len(2 * Encrypt::HEADER_SIZE)
 }
 
-fn make(work: &Encrypt) -> Result<()> {
-    let Encrypt { luks, device, cryptsetup, .. } = work;
-    let run = |arguments: &[&str]| programs::complete(cryptsetup, arguments);
-    let common = ["--batch-mode", "--header", HEADER, "--key-file", KEY, device];
+fn make_header(work: &Encrypt) -> Result<()> {
+    let Encrypt { device, cryptsetup, .. } = work;
+    let common = ["luksFormat", "--batch-mode", "--header", HEADER, "--key-file", KEY, device];
     let options = format_options(work);
-    run(&[&["luksFormat"], &common[..], &Vec::from_iter(options.iter().map(String::as_str))].concat())?;
+    programs::complete(
+        cryptsetup,
+        &Vec::from_iter(common.into_iter().chain(options.iter().map(String::as_str))),
+    )?;
+    work.enroller.as_ref().map_or(Ok(()), |enroller| enrol(work, enroller))
+}
+
+/// Opens the volume as every later boot will, but by the header in RAM. A refusal leaves it as it was.
+fn open_and_write(Encrypt { luks, device, sources, .. }: &Encrypt, mapper: &mut Mapper) -> Result<()> {
+    let refused = |error: Error| error.about("its new header does not open, so it stays blank");
+    let volume = read(device)?;
+    File::options().write(true).open(HEADER).and_then(|file| file.set_len(volume.size())).context(HEADER)?;
+    let header = read(HEADER)?;
+    let unlock = Unlock::new(luks, device, &header, sources.clone()).map_err(refused)?;
+    let unlock = Unlock { header_file: Some(HEADER), ..unlock };
+
+    // The kernel decrypts a keyslot only from a block device. Without a header, one is mere noise.
+    let (mut keyslots, mut undo) = (vec![blank::claim()], Vec::new());
+    for area in unlock.header.keyslots.iter().map(|keyslot| &keyslot.area) {
+        keyslots.push(part(&header, area.offset..area.offset + area.length)?);
+        undo.push(part(&volume, area.offset..area.offset + area.length)?);
+    }
+    undo.push(part(&volume, 0..SECTOR)?);
+    patch(device, &keyslots)?;
+    if let Err(error) = unlock::open(&unlock, mapper) {
+        return patch(device, &undo).and(Err(refused(error)));
+    }
 
     // Nothing inside will look blank, so it must bear the mark before the header counts.
-    run(&[&["open"], &common[..], &[&luks.name]].concat())?;
-    let marked = work.enroller.as_ref().map_or(Ok(()), |enroller| enrol(work, enroller)).and_then(|()| {
-        let inside = mapper_path(&luks.name);
-        patch(&inside, &[blank::mark(&read(&inside)?, "")])
-    });
-    marked.and(run(&["close", &luks.name]))?;
+    let inside = mapper_path(&luks.name);
+    patch(&inside, &[blank::mark(&read(&inside)?, "")])?;
+    patch(device, &[part(&header, SECTOR..Encrypt::HEADER_SIZE)?, part(&header, 0..SECTOR)?])
+}
 
-    let header = read(HEADER)?;
-    let part = |offset, end| Ok(Patch { offset, bytes: header.bytes(offset, (end - offset) as usize)? });
-    patch(device, &[blank::claim(), part(SECTOR, Encrypt::HEADER_SIZE)?, part(0, SECTOR)?])
+fn part(source: &Reader, Range { start, end }: Range<u64>) -> Result<Patch> {
+    Ok(Patch { offset: start, bytes: source.bytes(start, (end - start) as usize)? })
 }
 
 fn format_options(Encrypt { luks, sector_size, enroller, .. }: &Encrypt) -> Vec<String> {
@@ -81,7 +107,9 @@ fn format_options(Encrypt { luks, sector_size, enroller, .. }: &Encrypt) -> Vec<
     let fixed = format!("--type=luks2 --offset={offset} --sector-size={sector_size} {kdf}");
     let chosen = [("cipher", "cipher"), ("size", "key-size"), ("hash", "hash")].into_iter();
     let chosen = chosen.filter_map(|(option, flag)| Some(format!("--{flag}={}", luks.option(option)?)));
-    fixed.split(' ').map(String::from).chain(chosen).collect()
+    // The passing key of an enrolment stays in keyslot 0, and systemd chooses the next.
+    let slot = luks.key_slot.filter(|_| enroller.is_none()).map(|number| format!("--key-slot={number}"));
+    fixed.split(' ').map(String::from).chain(chosen).chain(slot).collect()
 }
 
 /// Replaces the passing key with one that is sealed. systemd unseals it once, as a trial.

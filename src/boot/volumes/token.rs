@@ -57,12 +57,13 @@ fn is_present(luks: &Luks, token: Token) -> bool {
     }
 }
 
-pub fn attach(attacher: &Tool, Unlock { luks, device, .. }: &Unlock) -> Result<()> {
+pub fn attach(attacher: &Tool, Unlock { luks, device, header_file, .. }: &Unlock) -> Result<()> {
     check_present(luks)?;
     // One try for each token leaves it none for a passphrase, which is ours to ask for.
     let (tries, prompt) = (luks.tokens().count(), luks.timeout.unwrap_or(waits::PROMPT));
+    let header = header_file.map(|path| format!("header={path},")).unwrap_or_default();
     let options =
-        format!("{}luks,tries={tries},token-timeout=1,timeout={prompt}", luks.options_for_systemd());
+        format!("{}{header}luks,tries={tries},token-timeout=1,timeout={prompt}", luks.options_for_systemd());
     let key_file = luks.key_file.as_deref().filter(|_| luks.keyscript.is_none()).unwrap_or("-");
     run(attacher, &["attach", &luks.name, device, key_file, &options], prompt_limit(luks)).map_err(|error| {
         let token = luks.tokens().next().unwrap_or(Token::Tpm2);

@@ -13,7 +13,7 @@ mod secret;
 #[cfg(test)]
 mod tests;
 
-pub use checks::SECTOR;
+pub use checks::{SECTOR, checked_cipher, checked_hash};
 pub use header::Header;
 pub use kdf::on_thread_start;
 pub use keyslot::Keyslot;

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::files::Files;
 use crate::plan::tools::{appears_at_boot, find_program};
 use crate::settings::{CRYPTTAB, Luks, Settings};
-use crate::volume::encrypted::{CRYPTSETUP, ENROLLER};
+use crate::volume::encrypted::{self, CRYPTSETUP, ENROLLER};
 use crate::volume::luks_volumes::{ATTACHER, LuksVolumes};
 
 pub fn add(
@@ -51,6 +51,9 @@ pub fn add(
                 luks,
                 vault.is_for_the_boot(luks) || crypttab == Crypttab::Initramfs,
             )?;
+        }
+        if let Some(error) = encrypted::check_options(luks).err().filter(|_| settings.data.format) {
+            output::warn(error.about(format_args!("format = yes cannot encrypt {}", luks.name)));
         }
         if let Some(root) = rootfs.filter(|_| settings.data.format) {
             warn_of_absent_encryptors(image, root, luks);

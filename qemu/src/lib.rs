@@ -19,6 +19,7 @@ mod layouts;
 mod life_cycle;
 mod lvm;
 mod machine;
+pub mod manual;
 mod ostree;
 mod rauc;
 mod tpm;

@@ -9,9 +9,9 @@ const ACTIVE_SYSTEM: &str = "/dev/disk/by-slot/active/system";
 const VERIFIED_ROOT: &str = "/dev/mapper/root";
 
 #[rustfmt::skip]
-const OUR_PREFIXES: [&str; 12] = [
+const OUR_PREFIXES: [&str; 14] = [
     "slotinit.", "root", "systemd.verity", "luks", "ghaf.", "driver.", "ubi.", "usrhash", "mount.usr",
-    "overlayroot", "systemd.volatile", "ostree.prepare_root.",
+    "overlayroot", "systemd.volatile", "ostree.prepare_root.", "systemd.mount_extra", "systemd.gpt_auto",
 ];
 
 /// Whether the user would expect us to act on this word.
@@ -20,7 +20,8 @@ pub fn is_ours(name: &str) -> bool {
     matches!(
         name,
         "init" | "rw" | "ostree" | "modules_load" | "modprobe.blacklist" | "dm_mod.create" | "blkdevparts"
-    ) || OUR_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
+    ) || matches!(name, "fstab" | "boot" | "blacklist" | "fastboot" | "skipfsck" | "forcefsck" | "fsckfix")
+        || OUR_PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }
 
 /// A list of file systems, as for `rootfstype=`.

@@ -7,6 +7,7 @@ mod flash;
 mod foreign;
 mod kernel;
 mod keys;
+mod lock;
 mod luks;
 mod modules;
 mod named;
@@ -21,6 +22,7 @@ mod verity;
 pub use device::{Device, Purpose, below_dev, is_on_ubi};
 #[cfg(feature = "ubi")]
 pub use flash::Attachment;
+pub use lock::RealSystem;
 pub use luks::Luks;
 #[cfg(feature = "luks")]
 pub use luks::Token;
@@ -31,7 +33,7 @@ pub use verity::Verity;
 
 use crate::error::{Error, Result};
 use crate::files::Files;
-use crate::format::cmdline::{self, Word};
+use crate::format::cmdline::Word;
 use crate::format::text;
 
 pub const CONFIG: &str = "/etc/slotinit.conf";
@@ -199,8 +201,7 @@ pub struct Settings {
     pub locked: bool,
     /// The words that count: the config's own, then those of the command line that `locked` allows.
     pub words: Vec<Word>,
-    /// The kernel's command line, which the real system will see whether or not we honour it.
-    pub given: Vec<Word>,
+    pub real_system: RealSystem,
     /// False where the kernel may have made them by a word that `locked` distrusts.
     pub trusts_kernels_partitions: bool,
     pub trusts_kernels_mappings: bool,
@@ -235,11 +236,6 @@ impl Settings {
         self.values(name).last()
     }
 
-    /// The last value that the real system will see of a word. A bare one is `yes`.
-    pub fn given_word(&self, name: &str) -> Option<&str> {
-        Some(self.given.iter().rfind(|word| word.name == name)?.value.as_deref().unwrap_or("yes"))
-    }
-
     pub fn log_warnings(&self) {
         self.warnings.iter().chain(&self.unheeded).for_each(|warning| log::warn!("{warning}"));
     }
@@ -270,24 +266,7 @@ impl Settings {
     }
 
     fn read_cmdline(&mut self, line: &[u8]) -> Result<()> {
-        let given = cmdline::words(line);
-        self.given = given.clone();
-        let is_trusted = |name: &str| {
-            let mut words = given.iter().filter(|word| word.name == name);
-            !self.locked || words.all(|word| self.words.contains(word))
-        };
-        (self.trusts_kernels_partitions, self.trusts_kernels_mappings) =
-            (is_trusted("blkdevparts"), is_trusted("dm_mod.create"));
-        for word in given {
-            if !self.locked || self.allows_when_locked(&word) {
-                self.root.must_be_slot |= self.locked && word.name == "root";
-                self.words.push(word);
-            } else if kernel::is_ours(&word.name) {
-                self.warnings
-                    .push(format!("ignored {} on the command line: the config has locked = yes", word.name));
-            }
-        }
-
+        self.admit_words(line);
         let words = self.words.clone();
         let mut faults: Vec<(&str, Error)> = Vec::new();
         for (index, Word { name, value }) in words.iter().enumerate() {
@@ -301,18 +280,6 @@ impl Settings {
             faults.extend(applied.err().map(|error| (name.as_str(), error.about(format_args!("{name}=")))));
         }
         faults.into_iter().next().map_or(Ok(()), |(_, error)| Err(error))
-    }
-
-    /// Everything else is dropped, so a setting added later is locked from the start.
-    fn allows_when_locked(&self, word: &Word) -> bool {
-        match word.name.as_str() {
-            "root" => self.word("root").is_none() || self.root.must_be_slot,
-            "ostree" => self.layout == Some(Layout::Ostree),
-            "slotinit.slot" | "rauc.slot" | "androidboot.slot_suffix" | "slotinit.disk" => true,
-            "slotinit.timeout" | "rootwait" | "rootdelay" | "slotinit.log" | "fsck.mode" | "fsck.repair"
-            | "ro" => true,
-            _ => false,
-        }
     }
 
     /// Works out what depends on more than one setting.

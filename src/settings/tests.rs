@@ -94,7 +94,7 @@ fn verity_is_read_in_systemds_words() {
     let options =
         "systemd.verity_root_options=panic-on-corruption,superblock=no,salt=AB,hash-offset=8192,nofail";
     let settings = load("", &format!("root=/dev/mapper/root rd.roothash={HASH} {options}")).unwrap();
-    assert_eq!(settings.given_word("roothash"), None);
+    assert!(!settings.real_system.generators.verify_root);
     let verity = settings.verity;
     assert_eq!((settings.root.device, settings.warnings), (None, vec![]));
     assert_eq!((verity.on_corruption, verity.has_superblock), ("panic_on_corruption", false));
@@ -140,7 +140,8 @@ fn a_locked_command_line_chooses_the_slot_and_nothing_else() {
         (settings.warnings.len(), settings.root.flags.as_str()),
         (attempts.split(' ').count(), "noatime")
     );
-    (expected.warnings, expected.given) = (settings.warnings.clone(), settings.given.clone());
+    (expected.warnings, expected.real_system.generators) =
+        (settings.warnings.clone(), settings.real_system.generators);
     assert_eq!(format!("{settings:?}"), format!("{expected:?}"));
 }
 

@@ -183,8 +183,7 @@ fn composefs(
 /// own command line, and only systemd runs it.
 fn mounts_var_itself(settings: &Settings, deployment: &dyn Files) -> bool {
     let runs_generator = deployment.is_program(GENERATOR)
-        && settings.given_word("ostree").is_some()
-        && settings.given_word("androidboot.slot_suffix").is_none()
+        && settings.real_system.generators.mount_ostree_var
         && settings
             .init
             .as_ref()

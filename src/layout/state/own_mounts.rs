@@ -3,7 +3,7 @@
 use crate::files::{Files, Node};
 use crate::format::fstab::{self, Entry};
 use crate::plan::is_within;
-use crate::settings::{Settings, value};
+use crate::settings::Settings;
 
 const FSTAB: &str = "/etc/fstab";
 /// In systemd's order.
@@ -33,14 +33,14 @@ pub struct OwnMounts<'a> {
 impl<'a> OwnMounts<'a> {
     pub fn read(image: &'a dyn Files, settings: &Settings) -> Self {
         let mut mounts = Self { image, listed: Vec::new(), unit_directories: Vec::new() };
-        for word in settings.given.iter().filter(|word| word.name == "systemd.mount_extra") {
-            let columns = word.value.iter().flat_map(|value| value.split(':')).map(String::from);
+        for value in &settings.real_system.extra_mounts {
+            let columns = value.split(':').map(String::from);
             mounts.list(Entry::of_columns(columns.collect()), "systemd.mount-extra=");
         }
-        if settings.given_word("fstab").is_none_or(|value| value::boolean(value) != Ok(false)) {
+        if !settings.real_system.ignores_fstab {
             text(image, FSTAB).lines().for_each(|line| mounts.list(Entry::parse(line), FSTAB));
         }
-        if settings.given_word("systemd.volatile") == Some("state") {
+        if settings.real_system.has_var_in_ram {
             mounts.list(Entry::parse("tmpfs /var tmpfs"), "systemd.volatile=state");
         }
         let present = UNIT_DIRECTORIES.into_iter().filter(|path| image.is_directory(path));

@@ -19,8 +19,9 @@ pub fn actions(
     settled: &[&str],
 ) -> Vec<Action> {
     let mut actions = Vec::new();
-    for name in
-        ["root", "usr"].into_iter().filter(|name| settings.given_word(&format!("{name}hash")).is_some())
+    let generators = settings.real_system.generators;
+    for (name, _) in
+        [("root", generators.verify_root), ("usr", generators.verify_usr)].iter().filter(|it| it.1)
     {
         actions.push(stand_in(&format!("systemd-veritysetup@{name}")));
     }

@@ -7,8 +7,10 @@
 use ed25519_compact::Signature;
 
 use super::bytes::Fields;
+use super::digest::Algorithm;
 use super::pem::{self, PublicKey};
 use super::reader::Reader;
+use super::superblock;
 use super::verity::Tree;
 use crate::error::{Error, Result};
 
@@ -21,6 +23,10 @@ pub const VERSION: u32 = 1;
 const MAGIC: &[u8; 16] = b"slotinit-seal\0\0\0";
 const SIGNED_SIZE: usize = 192;
 const RECORD_SIZE: usize = SIGNED_SIZE + Signature::BYTES;
+const SEAL_IT: &str = "run slotctl seal on the image, and write all of the result to the slot";
+/// The bytes that are compared at either end of the file system, and the blocks between them.
+const SAMPLED_END: u64 = 32 << 10;
+const SAMPLES_BETWEEN: u64 = 8;
 const WRITE_AGAIN: &str = "write the sealed image to the slot again";
 
 /// A record as found: no more than a claim until [`Record::verify`] accepts it.
@@ -55,7 +61,7 @@ pub fn find(slot: &Reader, file_system_size: u64) -> Result<Option<Record>> {
 
 pub fn unsigned(file_system_size: u64) -> Error {
     error!(Invalid, "the image is not signed: there is no seal at byte {}", offset(file_system_size))
-        .advice("run slotctl seal on the image, and write all of the result to the slot")
+        .advice(SEAL_IT)
 }
 
 fn altered(how: &str) -> Error {
@@ -92,6 +98,38 @@ impl Record {
         Ok((tree, self.bytes.array::<DIGEST_SIZE>(128).into()))
     }
 
+    /// Refuses a seal that an earlier image of the same size has left behind, by a sample of the
+    /// blocks. It vouches for nothing, and leaves a record or a tree that is not whole to other checks.
+    pub fn check_belongs_to(&self, slot: &Reader) -> Result<()> {
+        let Ok(tree) = self.claimed_tree() else { return Ok(()) };
+        let is_whole = tree.end(DIGEST_SIZE) <= slot.size()
+            && tree
+                .root_hash(slot, slot)
+                .ok()
+                .flatten()
+                .is_some_and(|it| it == self.bytes.array::<DIGEST_SIZE>(128));
+        let (true, Some(&leaf_blocks)) = (is_whole, tree.levels(DIGEST_SIZE).first()) else { return Ok(()) };
+        let leaves = tree.end(DIGEST_SIZE) - leaf_blocks * u64::from(tree.hash_block_size);
+        let size = u64::from(tree.data_block_size);
+        // A flasher may skip the image's holes, which no file system reads.
+        let hole = tree.digest(Algorithm::Sha256, &vec![0; size as usize]);
+        let differs = |block: &u64| {
+            let signed = slot.bytes(leaves + block * DIGEST_SIZE as u64, DIGEST_SIZE);
+            // A block that cannot be read may be one that nothing needs.
+            let (Ok(signed), Ok(found)) = (signed, slot.bytes(block * size, size as usize)) else {
+                return false;
+            };
+            signed != hole && signed != tree.digest(Algorithm::Sha256, &found)
+        };
+        let Some(block) = sample(&tree, slot).find(differs) else { return Ok(()) };
+        Err(error!(
+            Invalid,
+            "the image is not signed: the seal at byte {} is for other contents", self.offset
+        )
+        .seen(format!("block {block} differs: it was written over a sealed image, or is damaged"))
+        .advice(SEAL_IT))
+    }
+
     /// The key that the record names. Anyone can write any key here.
     pub fn signer(&self) -> PublicKey {
         PublicKey::new(self.bytes.array(160))
@@ -117,6 +155,28 @@ impl Record {
         }
         Ok(tree)
     }
+}
+
+/// Where two builds are likeliest to differ. erofs has its first inodes at the start, squashfs its
+/// tables at the end, and ext4 says where it has its own.
+fn sample(tree: &Tree, slot: &Reader) -> impl Iterator<Item = u64> {
+    let (size, blocks) = (u64::from(tree.data_block_size), tree.data_blocks);
+    let run = SAMPLED_END.div_ceil(size);
+    let starts = [Some(0), ext4_inodes(slot).map(|offset| offset / size), Some(blocks.saturating_sub(run))];
+    let between = (1..=SAMPLES_BETWEEN).map(move |index| index * blocks / (SAMPLES_BETWEEN + 1));
+    starts
+        .into_iter()
+        .flatten()
+        .flat_map(move |start| start..start + run)
+        .chain(between)
+        .filter(move |&block| block < blocks)
+}
+
+/// Where the first group's inode table is, by the descriptor that follows the superblock.
+fn ext4_inodes(slot: &Reader) -> Option<u64> {
+    let block_size = superblock::probe(slot).ok()??.ext4?.block_size;
+    let descriptor: [u8; 12] = slot.array(block_size.max(2048)).ok()?;
+    Some(u64::from(descriptor.le32(8)) * block_size)
 }
 
 /// The bytes that `signer` signs. With the signature after them, they are the record.

@@ -165,6 +165,10 @@ fn by_seal(verity: &Verity, data: &Rc<Volume>) -> Result<Verified> {
         error!(Invalid, "no erofs, ext4 or squashfs, so no seal either").advice("write a sealed image to it")
     })?;
     let record = seal::find(&data.reader, size)?.ok_or_else(|| seal::unsigned(size))?;
+    // Whoever asks for one of these wants a damaged image to boot.
+    if verity.fec_device.is_none() && verity.on_corruption != "ignore_corruption" {
+        record.check_belongs_to(&data.reader)?;
+    }
     let (tree, root_hash) = record.verify(&verity.keys)?;
     Verified::new(tree, &root_hash, data, data, false, "a listed key has signed its seal".into())
 }

@@ -70,3 +70,35 @@ fn an_altered_init_never_runs() {
     let console = booter(&[&key])(&disk(altered)).start().end();
     console.says(&format!("data block {block} is corrupted")).says("Restarting system").lacks("altered init");
 }
+
+#[test]
+fn an_unsealed_image_over_a_sealed_one_of_its_size_is_unsigned() {
+    let key = Key::generate();
+    let boot = booter(&[&key]);
+    let refuses = |sealed: Image, unsealed: &Image| {
+        let disk = disk(sealed);
+        disk.flash(4, unsealed);
+        boot(&disk).fails().says("boot failed: vda4: the image is not signed").says("is for other contents");
+    };
+    let makers: [fn(&Tree) -> Image; 3] = [|tree| tree.ext4("system", 16), Tree::erofs, Tree::squashfs];
+    for make in makers {
+        let [old, new] = ["1", "2"].map(|name| make(&release(name)));
+        assert_eq!(old.size(), new.size());
+        refuses(key.seal(old), &new);
+    }
+
+    // As in a reproducible build, the superblock is the same. The seal's key does not matter.
+    let old = release("1").ext4("system", 16);
+    let new = old.clone().with("debugfs -w -R 'sif / mtime 1' $IMAGE");
+    new.run(&format!("dd if={:?} of=$IMAGE bs=4096 count=1 conv=notrunc", old.path()));
+    refuses(Key::generate().seal(old), &new);
+}
+
+#[test]
+fn a_flasher_may_skip_the_holes_of_a_sealed_image() {
+    let key = Key::generate();
+    let sealed = key.seal(release("1").ext4("system", 32));
+    // Its last 8 MiB are free, and keep what the slot had.
+    let slot = sealed.overwritten(24 << 20, &vec![0xa5; 8 << 20]);
+    assert_eq!(booter(&[&key])(&disk(slot)).boots().is_healthy_in("a").status["verified"], true);
+}

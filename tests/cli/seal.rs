@@ -113,6 +113,21 @@ fn an_outside_signature_gives_the_same_image_and_a_wrong_one_changes_nothing() {
 }
 
 #[test]
+fn a_seal_that_another_image_has_left_is_none_and_is_replaced() {
+    let desk = desk();
+    let whole = sealed(&desk);
+    // The first block, one that follows it, one of those between, and the last.
+    for offset in [200, 5 * 4096, 88 * 4096, SIZE - 1] {
+        let mut other = whole.clone();
+        other[offset] ^= 1;
+        desk.write("image", other);
+        assert_says(&desk.fails("inspect image"), "image: the image is not signed");
+        desk.succeeds(SEAL);
+        desk.succeeds("inspect image");
+    }
+}
+
+#[test]
 fn wrong_input_is_refused_by_name() {
     let desk = desk();
     assert_says(&desk.fails("seal image --key public.pem"), "public.pem: this is a public key");

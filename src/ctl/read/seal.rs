@@ -9,7 +9,7 @@ use crate::format::reader::Reader;
 use crate::format::verity::Tree;
 use crate::format::{hex, pem, seal, superblock};
 
-/// A seal whose signature fits the key that it names. The data has not been hashed.
+/// A seal whose signature fits the key that it names. Only a sample of the data has been hashed.
 pub struct Description {
     file_system: &'static str,
     key: String,
@@ -23,6 +23,7 @@ pub fn describe(image: &Reader) -> Result<Option<Description>> {
         return Ok(None);
     };
     let Some(record) = seal::find(image, size)? else { return Ok(None) };
+    record.check_belongs_to(image)?;
     let (tree, root_hash) = record.verify(&[record.signer()])?;
     let (key, root_hash) = (pem::fingerprint(&record.signer()), hex::encode(&root_hash));
     Ok(Some(Description { file_system: kind.name(), key, root_hash, tree }))

@@ -27,7 +27,8 @@ fn the_failure_is_in_kmsg_under_quiet_and_after_many_records() {
 fn a_panic_fails_like_any_other_fault() {
     let disk = Ab::probe().disk();
     let mut vm = Boot::new(&disk, "slotinit.slot=a slotinit.break=panic").config("on_failure = halt").start();
-    vm.expect("slotinit: boot failed: slotinit panicked at src/boot/executor.rs:").expect("reboot: System halted");
+    vm.expect("slotinit: boot failed: slotinit panicked at src/boot/executor.rs:")
+        .expect("reboot: System halted");
     vm.console().lacks("executor.rs:0");
     assert_is_clean(&disk.partition(6));
 }

@@ -284,3 +284,57 @@ fn an_ostree_tree_gives_its_usr_etc_and_a_config_that_cannot_boot_is_refused() {
     desk.write("my.conf", "layout = ab\n");
     build(&desk, "--rootfs root --config my.conf");
 }
+
+const PUBLIC_KEY: &str = "-----BEGIN PUBLIC KEY-----
+MCowBQYDK2VwAyEA6kpsY+KcUgq+9VB7Ey7F+ZVHdq6+vnuSQh7qaRRG0iw=
+-----END PUBLIC KEY-----
+";
+
+#[test]
+fn the_roots_own_config_is_packed_with_its_keys_unless_another_is_given() {
+    let desk = desk();
+    desk.write("root/etc/slotinit.conf", "Verity-Key = \"/etc/release.pem\"\n");
+    refuses(&desk, "--rootfs root", "/root/etc/slotinit.conf:1: Verity-Key: /etc/release.pem is not in");
+
+    desk.write("root/usr/share/key.pem", PUBLIC_KEY);
+    link(&desk, "root/etc/release.pem", "/usr/share/key.pem");
+    let built = build(&desk, "--rootfs root");
+    assert_eq!(built.data("/etc/slotinit.conf"), desk.read("root/etc/slotinit.conf"));
+    assert_eq!(built.text("/etc/release.pem"), PUBLIC_KEY);
+    assert_says(&built.stderr, "note: the config is /");
+
+    desk.write("my.pem", format!("{PUBLIC_KEY}\n"));
+    let built = build(&desk, "--rootfs root --add my.pem:/etc/release.pem");
+    assert_eq!(built.data("/etc/release.pem"), desk.read("my.pem"));
+
+    desk.write("my.conf", "layout = ab\n");
+    for option in ["--config my.conf", "--add my.conf:/etc/slotinit.conf"] {
+        let built = build(&desk, &format!("--rootfs root {option}"));
+        assert_eq!(built.extras(), ["/etc/slotinit.conf"]);
+        assert_eq!(built.text("/etc/slotinit.conf"), "layout = ab\n");
+        assert_says(&built.stderr, "the config is my.conf, in place of /");
+    }
+}
+
+#[test]
+fn no_file_of_ours_in_the_root_is_passed_over_in_silence() {
+    let desk = desk();
+    desk.write("root/usr/lib/slotinit/defaults.conf", "locked = yes\n");
+    desk.write("root/etc/fstab", "");
+    link(&desk, "root/etc/crypttab", "/persistent/crypttab");
+    let said = build(&desk, "--rootfs root").stderr;
+    assert_says(&said, "/root/usr/lib/slotinit/defaults.conf is not packed");
+    assert_says(&said, "/root/etc/crypttab is a link to /persistent/crypttab, which is not in the root");
+    link(&desk, "root/etc/slotinit.conf", "/boot/firmware/slotinit.conf");
+    refuses(&desk, "--rootfs root", "/root/etc/slotinit.conf is a link to /boot/firmware/slotinit.conf");
+}
+
+#[test]
+fn options_that_the_first_boot_cannot_encrypt_with_are_a_warning() {
+    let desk = desk();
+    desk.write("my.conf", "format = yes\n");
+    desk.write("root/etc/crypttab", "data PARTLABEL=persistent /etc/secret hash=ripemd160\n");
+    desk.write("root/etc/secret", "hunter2");
+    let said = build(&desk, "--rootfs root --config my.conf").stderr;
+    assert_says(&said, "format = yes cannot encrypt data: the hash `ripemd160` is not supported");
+}

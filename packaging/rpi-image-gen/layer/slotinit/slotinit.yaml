@@ -25,6 +25,7 @@
 #
 # X-Env-Var-config:
 # X-Env-Var-config-Desc: A file of settings, packed as /etc/slotinit.conf.
+#  By default the root's own /etc/slotinit.conf, if it has one.
 # X-Env-Var-config-Required: n
 # X-Env-Var-config-Valid: string-or-empty
 # X-Env-Var-config-Set: y

@@ -3,6 +3,7 @@
 mod absent_drivers;
 mod boards;
 mod composefs;
+mod config;
 mod image;
 mod initramfs_tools;
 mod keys;
@@ -34,7 +35,7 @@ use programs::Libraries;
 
 const EXAMPLES: &str = "\
 Examples:
-  Take the modules, slot map and crypttab from the target's root:
+  Take the config, modules, slot map and crypttab from the target's root:
     slotctl build -o initramfs.img --rootfs rootfs/
 
   Pack what one board needs to boot from its SD card, and say why:
@@ -99,7 +100,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE", requires = "disks")]
     key_file: Option<PathBuf>,
 
-    /// Settings, checked now and packed as /etc/slotinit.conf
+    /// Settings, checked now and packed as /etc/slotinit.conf [default: that of --rootfs]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 
@@ -111,7 +112,7 @@ pub struct Args {
     #[arg(long = "add-program", value_name = "SRC")]
     programs: Vec<String>,
 
-    /// The target's root: the source of modules, slot.map, crypttab and programs
+    /// The target's root: the source of the config, modules, slot.map, crypttab and programs
     #[arg(long, value_name = "DIR")]
     rootfs: Option<PathBuf>,
 
@@ -171,6 +172,7 @@ fn assemble(args: &Args) -> Result<Image> {
     }
     let crypttab = if image.has(CRYPTTAB) { Crypttab::Initramfs } else { Crypttab::System };
     if let Some(rootfs) = &rootfs {
+        config::add(&mut image, rootfs)?;
         rootfs::add(&mut image, rootfs)?;
         initramfs_tools::take_over(&mut image, rootfs)?;
     }

@@ -9,7 +9,7 @@ use crate::ctl::archive::Entry;
 use crate::ctl::host::output;
 use crate::ctl::read::rootfs::Rootfs;
 use crate::error::{Context, Result};
-use crate::files::Files;
+use crate::files::{Files, Node};
 use crate::format::{fstab, modprobe};
 use crate::layout::ostree::options;
 use crate::plan::tools::find_program;
@@ -33,7 +33,12 @@ pub fn open(path: &Path) -> Result<Rootfs> {
 
 /// Packs what every image takes from a root. Here, as below, what the image has already stays.
 pub fn add(image: &mut Image, root: &Rootfs) -> Result<()> {
-    FILES.iter().try_for_each(|path| add_file(image, root, path))?;
+    for path in FILES {
+        if let Some(error) = check_link(root, path).err().filter(|_| !image.has(path)) {
+            output::warn(error);
+        }
+        add_file(image, root, path)?;
+    }
     add_modprobe_rules(image, root)
 }
 
@@ -80,6 +85,21 @@ fn add_modprobe_rules(image: &mut Image, root: &dyn Files) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A link to a file that is not in the root, as on another partition, would pass for no file at all.
+pub fn check_link(root: &Rootfs, path: &str) -> Result<()> {
+    let files: &dyn Files = root;
+    let (directory, name) = path.rsplit_once('/').unwrap_or_default();
+    match files.node(&format!("{}/{name}", files.canonical(directory)?.trim_end_matches('/')))? {
+        Some(Node::Link(target)) if files.follow(path)?.is_none() => Err(error!(
+            Missing,
+            "{} is a link to {target}, which is not in the root",
+            root.locate(path).display()
+        )
+        .advice(format!("pack the file with --add FILE:{path}, or remove the link"))),
+        _ => Ok(()),
+    }
 }
 
 /// Packs a small file, if the root has it.

@@ -13,7 +13,7 @@ toolchain() {
 
 use_debian_rust() {
     local usr
-    usr=$(suite=${host_suite:?} cached toolchain)/usr
+    usr=$(suite=${host_suite:?} cached toolchain)/usr || exit
     export PATH=$usr/bin:$PATH CARGO=$usr/bin/cargo RUSTC=$usr/bin/rustc
     LD_LIBRARY_PATH=$usr/lib:$usr/lib/$(uname -m)-linux-gnu${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
     export LD_LIBRARY_PATH

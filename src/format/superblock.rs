@@ -95,23 +95,27 @@ pub struct Ext4 {
 /// `None` where nothing is recognised.
 pub fn probe(volume: &Reader) -> Result<Option<Superblock>> {
     let head = volume.bytes(0, volume.size().min(HEAD_SIZE as u64) as usize)?;
-    let second = head.get(SECOND_KIB..).unwrap_or_default();
-    // Long magics first: any other format's data may hold ext4's two bytes by chance.
-    let found = luks(&head)
-        .or_else(|| squashfs(&head))
-        .or_else(|| erofs(second))
-        .or_else(|| by_magic_alone(&head))
-        .or_else(|| ubifs(&head))
-        .or_else(|| xfs(&head))
-        .or_else(|| f2fs(second))
-        .or_else(|| ext4(second))
-        .or_else(|| vfat(&head));
-    match found {
+    match of_head(&head) {
         None if volume.holds(BTRFS_OFFSET, HEAD_SIZE as u64) => {
             Ok(btrfs(&volume.bytes(BTRFS_OFFSET, HEAD_SIZE)?))
         }
         found => Ok(found),
     }
+}
+
+/// By a volume's first 4 KiB, which tell every kind but btrfs.
+pub fn of_head(head: &[u8]) -> Option<Superblock> {
+    let second = head.get(SECOND_KIB..).unwrap_or_default();
+    // Long magics first: any other format's data may hold ext4's two bytes by chance.
+    luks(head)
+        .or_else(|| squashfs(head))
+        .or_else(|| erofs(second))
+        .or_else(|| by_magic_alone(head))
+        .or_else(|| ubifs(head))
+        .or_else(|| xfs(head))
+        .or_else(|| f2fs(second))
+        .or_else(|| ext4(second))
+        .or_else(|| vfat(head))
 }
 
 impl Superblock {
@@ -250,7 +254,7 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
             suspect: state & (CLEANLY_UNMOUNTED | HAS_ERRORS) != CLEANLY_UNMOUNTED,
             has_errors: state & HAS_ERRORS != 0,
             is_impossible: is_impossible_ext4(block, blocks),
- check_due,
+            check_due,
             created: time(264, 0x276),
             last_used,
         }),
@@ -261,7 +265,8 @@ fn ext4(block: &[u8]) -> Option<Superblock> {
 fn is_impossible_ext4(block: &[u8], blocks: u64) -> bool {
     // Those of Linux 6.12. A later one might give these numbers another meaning.
     const KNOWN_INCOMPATIBLE: u32 = 0x3_f7df;
-    let (inodes, reserved, first) = (u64::from(block.le32(0)), u64::from(block.le32(8)), u64::from(block.le32(20)));
+    let (inodes, reserved, first) =
+        (u64::from(block.le32(0)), u64::from(block.le32(8)), u64::from(block.le32(20)));
     let (blocks_per_group, inodes_per_group) = (u64::from(block.le32(32)), u64::from(block.le32(40)));
     let groups = (blocks_per_group > 0).then(|| blocks.saturating_sub(first).div_ceil(blocks_per_group));
     let is_sound = reserved <= blocks / 2

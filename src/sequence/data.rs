@@ -213,7 +213,9 @@ impl Trouble {
         let is_corrupt = refusal.as_ref().is_some_and(fault::is_corruption);
         let is_beyond_repair = match error.reason() {
             Some(Reason::Unrepaired(Unrepaired::ErrorsLeft)) => found.kind == Kind::Ext4 || is_corrupt,
-            Some(Reason::Unrepaired(Unrepaired::GaveUp)) => found.ext4.as_ref().is_some_and(|it| it.is_impossible),
+            Some(Reason::Unrepaired(Unrepaired::GaveUp)) => {
+                found.ext4.as_ref().is_some_and(|it| it.is_impossible)
+            }
             _ => false,
         };
         match refusal {

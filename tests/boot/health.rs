@@ -103,13 +103,7 @@ fn explain(disk: &Image, initramfs: &Image, cmdline: &str, config: &str) -> Valu
 #[test]
 fn in_every_layout_each_key_acts_or_is_named() {
     let key_of = |setting: &'static str| setting.split(' ').next().unwrap();
-    for key in include_str!("../../docs/settings.md")
-        .split("\n## ")
-        .nth(1)
-        .unwrap()
-        .lines()
-        .filter_map(|line| line.strip_prefix("| `")?.split('`').next())
-    {
+    for key in rig::manual::keys() {
         assert!(
             SETTINGS.map(key_of).contains(&key) || OF_EVERY_BOOT.contains(&key),
             "add {key} to this test"

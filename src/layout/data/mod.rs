@@ -4,6 +4,7 @@ pub mod fault;
 pub mod fsck;
 mod growth;
 pub mod mkfs;
+mod recovery;
 
 use std::rc::Rc;
 
@@ -130,11 +131,11 @@ pub fn plan(
             prepare.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
             found.kind.name()
         }
-        (None, Some(foreign)) if !is_unused => foreign,
+        (None, Some(foreign)) if !is_unused && !blank::has_blank_start(&volume.reader)? => foreign,
         (None, wanted) => {
             // The mark shows that an earlier boot had leave, and that the old contents are gone.
             if !blank::is_marked(&volume.reader) {
-                check_may_format(settings, name, is_unused).map_err(no_file_system)?;
+                check_may_format(settings, volume, is_unused).map_err(no_file_system)?;
             }
             // The kernel makes UBIFS when it mounts an empty volume.
             if volume.is_for_ubifs() { "ubifs" } else { wanted.unwrap_or("ext4") }
@@ -201,10 +202,10 @@ pub fn mounting(settings: &Settings, volume: &Volume, fstype: &str, found: Optio
     Step::new(StepKind::MountData, "mount the data", "it keeps the state", vec![Action::Mount(mount)])
 }
 
-fn check_may_format(settings: &Settings, name: &str, is_unused: bool) -> Result<()> {
+fn check_may_format(settings: &Settings, volume: &Volume, is_unused: bool) -> Result<()> {
+    let name = volume.name();
     if !is_unused {
-        return Err(error!(Invalid, "{name} holds no file system that we know, and is not blank")
-            .advice("name its type with data_fstype, recover it with e2fsck -b, or wipe it if it holds nothing of value"));
+        return Err(recovery::not_blank(volume));
     }
     if !settings.data.format {
         return Err(

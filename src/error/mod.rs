@@ -208,7 +208,7 @@ impl fmt::Display for Worded {
 mod tests {
     #[test]
     fn prints_cause_then_evidence_then_advice_as_plain_text() {
-        let error = error!(Missing, "no label").advice("rename it").seen("1 a\nb\x1b").about(&"vda");
+        let error = error!(Missing, "no label").advice("rename it").seen("1 a\nb\x1b").about("vda");
         assert_eq!(error.to_string(), "vda: no label\n  1 a\\x0ab\\x1b\n  rename it");
     }
 

@@ -21,12 +21,12 @@ pub fn add(
     settings: &Settings,
     crypttab: Crypttab,
 ) -> Result<()> {
-    let vault = LuksVolumes::new(settings);
+    let volumes = LuksVolumes::new(settings);
     // The init refuses the others if a boot needs them. Most are the real system's own, such as swap.
     let supported = settings.luks.iter().filter(|luks| luks.unsupported.is_none());
-    let (for_data, others): (Vec<_>, Vec<_>) = supported.partition(|luks| vault.holds_only_data(luks));
+    let (for_data, others): (Vec<_>, Vec<_>) = supported.partition(|luks| volumes.holds_only_data(luks));
     for luks in others {
-        if crypttab == Crypttab::Initramfs || vault.is_for_the_boot(luks) {
+        if crypttab == Crypttab::Initramfs || volumes.is_for_the_boot(luks) {
             add_key(image, rootfs, luks)?;
             tokens::add_programs(image, rootfs, luks)?;
         } else if !luks.has_token() && files_of(luks).next().is_none_or(|source| image.has(source)) {
@@ -49,7 +49,7 @@ pub fn add(
                 image,
                 rootfs,
                 luks,
-                vault.is_for_the_boot(luks) || crypttab == Crypttab::Initramfs,
+                volumes.is_for_the_boot(luks) || crypttab == Crypttab::Initramfs,
             )?;
         }
         if let Some(error) = encrypted::check_options(luks).err().filter(|_| settings.data.format) {

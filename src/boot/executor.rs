@@ -86,9 +86,7 @@ impl<'a> Executor<'a> {
             Action::Patch { device, patches } => block::patch(device, patches),
 
             Action::AdvanceClock { created, last_used } => self.date.advance(*created, *last_used),
-            Action::Check { program, device, force, repair, is_suspect } => {
-                fsck::check(program, device, *force, *repair, *is_suspect)
-            }
+            Action::Check(wanted) => fsck::check(wanted),
             Action::Format { program, device, fstype, label, uuid } => {
                 mkfs::format(program, device, fstype, label, uuid.as_deref())
             }

@@ -47,8 +47,8 @@ pub enum Reason {
     BadData,
     /// A full repair has run, with no I/O error, and ended in this way.
     Unrepaired(Unrepaired),
-    /// The file system's checker did not run, and has changed nothing.
-    FsckDidNotRun,
+    /// A file system has errors, and no checker could look at it. It is as usable as under the last boot.
+    NotChecked,
     /// A factory reset was asked for, and is not complete.
     ResetUnfinished,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Action, Base, Mapping, Mount, Place};
+use super::{Action, Base, Fsck, Mapping, Mount, Place};
 use crate::format::mount_options;
 
 impl Display for Place {
@@ -64,7 +64,7 @@ impl Display for Action {
             Self::WriteProtect { disk, size } => write!(f, "write-protect the first {size} bytes of {disk}"),
             Self::Patch { device, .. } => write!(f, "write to {device}"),
             Self::AdvanceClock { .. } => f.write_str("move the clock forward if it is unset"),
-            Self::Check { program, device, .. } => write!(f, "check {device} with {program}"),
+            Self::Check(Fsck { program, device, .. }) => write!(f, "check {device} with {program}"),
             Self::Format { program, device, .. } => write!(f, "format {device} with {program}"),
             Self::GrowFileSystem { device, .. } | Self::Resize { device, .. } => {
                 write!(f, "grow the file system to fill {device}")

@@ -110,14 +110,7 @@ pub enum Action {
         created: u64,
         last_used: u64,
     },
-    Check {
-        program: Tool,
-        device: String,
-        force: bool,
-        repair: Repair,
-        /// Whether its superblock or the kernel has shown a fault, so that it needs this check.
-        is_suspect: bool,
-    },
+    Check(Fsck),
     /// Makes a file system that fills the device, as large as that is by then.
     Format {
         program: Tool,
@@ -235,6 +228,18 @@ pub enum Action {
     },
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Fsck {
+    pub program: Tool,
+    pub device: String,
+    pub force: bool,
+    pub repair: Repair,
+    /// Whether its superblock or the kernel has shown a fault.
+    pub is_suspect: bool,
+    /// Whether a checker that gives up on that fault forbids the mount. A root has no RAM to fall back on.
+    pub is_strict: bool,
+}
+
 /// What a plan makes of `/`, where that is a composefs.
 #[derive(Clone, Copy)]
 pub struct Composed {
@@ -329,7 +334,7 @@ impl Action {
     pub fn device(&self) -> Option<&str> {
         match self {
             Self::Patch { device, .. }
-            | Self::Check { device, .. }
+            | Self::Check(Fsck { device, .. })
             | Self::Format { device, .. }
             | Self::ReadAll { device }
             | Self::GrowFileSystem { device, .. }

@@ -61,7 +61,7 @@ step_kinds! {
     SetClock:        1 min, Warns,       "set the clock by the data's date";
     FinishWork:      1 min, LosesData,   "finish a formatting or a growth that was cut short";
     CheckData:      30 min, LosesData,   "check and repair the data";
-    NoFsck:          1 min, Degrades,    "find a working fsck for data that has errors";
+    NoFsck:          1 min, Degrades,    "find a working fsck for a file system that has errors";
     Grow:           30 min, Warns,       "grow the data partition or its file system";
     Format:         30 min, LosesData,   "format the data";
     MountData:       1 min, LosesData,   "mount the data";

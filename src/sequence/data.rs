@@ -63,16 +63,20 @@ impl Sequence<'_> {
         let elsewhere = Some(self.disks.holding(volume)?).filter(|disk| disk.name() != root.volume.disk);
         let partitions = elsewhere.and_then(layout::root::image::missing_partitions);
         let plan = data::plan(self.settings, volume, convention, &self.tools)?;
-        self.perform(partitions.as_slice())?;
+        self.perform(&Vec::from_iter(partitions.into_iter().chain([plan.open.clone()])))?;
         let Some(found) = volume.file_system()? else {
             return self.perform(&[plan.prepare, plan.mount].concat());
         };
-        let Err(trouble) = self.mount_or_repair(volume, found, &plan) else { return Ok(()) };
-        let outcome = self.start_afresh(volume, found, convention, trouble);
-        if outcome.is_err() {
-            self.machine.perform(&Action::Unmount(Base::Data))?;
+        match self.mount_or_repair(volume, found, &plan) {
+            Ok(()) => Ok(()),
+            Err(trouble)
+                if fault::may_be_damage(&trouble.error) || fault::is_of_the_volume(&trouble.error) =>
+            {
+                let outcome = self.start_afresh(volume, found, convention, trouble);
+                outcome.or_else(|error| self.machine.perform(&Action::Unmount(Base::Data)).and(Err(error)))
+            }
+            Err(trouble) => Err(trouble.error),
         }
-        outcome
     }
 
     fn mount_or_repair(
@@ -83,10 +87,6 @@ impl Sequence<'_> {
     ) -> Result<(), Trouble> {
         match self.perform(&plan.prepare) {
             Ok(()) => {}
-            // Mounted, it is as good as it was under the last boot.
-            Err(error) if error.reason() == Some(&Reason::FsckDidNotRun) => {
-                self.degrade(error, true).map_err(Trouble::new)?;
-            }
             Err(error) if fault::is_corruption(&error) => return self.repair(volume, found, plan, error),
             Err(error) => return Err(Trouble::after_check(error, found, None)),
         }
@@ -122,8 +122,7 @@ impl Sequence<'_> {
     ) -> Result<()> {
         let Trouble { error, is_beyond_repair, wants_reset } = trouble;
         let is_given_up = is_beyond_repair && self.settings.data.on_failure == OnDataFailure::Format;
-        let may_be_damaged = fault::may_be_damage(&error) || fault::is_of_the_volume(&error);
-        let is_readable = may_be_damaged && self.perform(&[data::plan_read_only(volume, found)]).is_ok();
+        let is_readable = self.perform(&[data::plan_read_only(volume, found)]).is_ok();
         let (is_marked, spared) = if is_readable { self.look_at_top() } else { (false, None) };
         let why = match spared {
             _ if is_given_up => "on_data_failure = format",

@@ -1,11 +1,11 @@
 //! Carrying a plan out, and what follows when a step of it fails.
 
 use super::Sequence;
-use crate::error::{Error, Result};
+use crate::error::{Error, Reason, Result};
 use crate::format::console_record::Event;
 use crate::layout::data::fault;
 use crate::plan::policy::Failure;
-use crate::plan::{Action, Step};
+use crate::plan::{Action, Step, StepKind};
 use crate::settings::OnDataFailure;
 
 impl Sequence<'_> {
@@ -23,7 +23,8 @@ impl Sequence<'_> {
             return Ok(());
         };
         let error = error.about(format_args!("cannot {}", step.name));
-        match step.kind.policy().failure {
+        let kind = if error.reason() == Some(&Reason::NotChecked) { StepKind::NoFsck } else { step.kind };
+        match kind.policy().failure {
             // The rest of the plan depends on it. The last two are for the caller to settle.
             Failure::Fails | Failure::LosesData | Failure::StaysLocked => return Err(error),
             Failure::Degrades => {

@@ -46,7 +46,7 @@ mod slots;
 mod slow_disks;
 mod state;
 mod systemd;
-mod trial;
+mod try_command;
 mod untidy;
 mod usr;
 mod verity;

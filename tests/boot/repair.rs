@@ -1,6 +1,6 @@
 //! Damaged data recovers by itself, and is formatted only where nothing else is left.
 
-use rig::{Ab, Boot, Drive, Guest, Image, Tree};
+use rig::{Boot, Drive, Guest, Image, Tree};
 
 const CMDLINE: &str = "slotinit.slot=a";
 const FORMAT: &str = "on_data_failure = format";
@@ -95,4 +95,41 @@ fn no_other_fault_is_a_reason_to_format() {
     spared(BEYOND_REPAIR, "slotinit.data=LABEL=userdata", &|drive| drive);
     spared(BEYOND_REPAIR, "", &|drive| drive.unreadable_at(unused));
     spared(UNATTACHED_INODE, "", &|drive| drive.unwritable_at(superblock));
+}
+
+#[test]
+fn a_writable_root_is_repaired_too_and_boots_where_fsck_gives_up() {
+    let boot = |requests: &str| {
+        let disk = Tree::probe().ext4("root", 32).with(&format!("debugfs -w -f - $IMAGE <<<'{requests}'"));
+        Boot::new(&disk, "root=/dev/vda rw").build_option("--add-program", "e2fsck").boots()
+    };
+    assert_eq!(boot(UNATTACHED_INODE).degraded(), "");
+    boot(BEYOND_REPAIR).degraded().says("e2fsck exited with 8");
+}
+
+#[test]
+fn f2fs_and_xfs_are_repaired_when_the_kernel_refuses_them() {
+    let root = Tree::probe().tools("fsck.f2fs xfs_repair").copy("/sbin/fsck.xfs".as_ref(), "/sbin/fsck.xfs");
+    let segment_table = "dd if=/dev/zero of=$IMAGE bs=4096 seek=1536 count=512 conv=notrunc";
+    for (fstype, mebibytes, make) in [
+        (
+            "f2fs",
+            64,
+            format!(
+                "mkfs.f2fs -q $IMAGE; seq 99999 >file; mkdir d; mv file d; sload.f2fs -f d $IMAGE || :; {segment_table}"
+            ),
+        ),
+        (
+            "xfs",
+            320,
+            "mkfs.xfs -q $IMAGE; xfs_db -x -c 'sb 0' -c 'addr rootino' -c 'write -d core.magic 0' $IMAGE"
+                .into(),
+        ),
+    ] {
+        let disk =
+            Image::gpt(&[("system_a", &root.erofs()), ("persistent", &Image::blank(mebibytes).with(&make))]);
+        let guest = Boot::new(&disk, CMDLINE).modules(fstype).unforeseen().boots();
+        guest.is_healthy_in("a").log.says("repairing it");
+        assert_eq!(guest.mount("/var").fstype, fstype);
+    }
 }

@@ -75,7 +75,10 @@ fn state_and_seals_last_through_an_update_and_a_rollback() {
             guest.power_off();
         }
 
+        // It leaves the record of a failure, which no earlier release knows.
+        Boot::new(&disk, "slotinit.slot=b init=/absent").fails();
         let guest = boot(&disk, "a", &key, &old);
+        guest.run("grep -q 'no init in slot b' /persistent/slotinit/failed-boots");
         assert_eq!([notes(&guest), shared(&guest)], ["old new", "11x"]);
         assert_eq!(guest.run("cat /etc/machine-id"), identity);
     }

@@ -5,15 +5,16 @@ use std::io::Read;
 
 use crate::boot::process::programs::{self, Timeout};
 use crate::error::{Context, Error, Reason, Result, Unrepaired};
-use crate::plan::Tool;
+use crate::plan::Fsck;
 use crate::settings::Repair;
 use crate::sys::process::{End, Streams};
 
-pub fn check(program: &Tool, device: &str, force: bool, repair: Repair, is_suspect: bool) -> Result<()> {
+pub fn check(&Fsck { ref program, ref device, force, repair, is_suspect, is_strict }: &Fsck) -> Result<()> {
     // The kernel tells each descriptor of the writes that have failed since it was opened.
     let witness = File::options().write(true).open(device);
     let run = |mode: &str, force: bool| {
-        let arguments = Vec::from_iter([mode].into_iter().chain(force.then_some("-f")).chain([device]));
+        let arguments =
+            Vec::from_iter([mode].into_iter().chain(force.then_some("-f")).chain([device.as_str()]));
         programs::run(program, &arguments, &[], Timeout::OfStep, Streams::Unattended)
     };
     log::info!("checking {device}");
@@ -23,7 +24,7 @@ pub fn check(program: &Tool, device: &str, force: bool, repair: Repair, is_suspe
         Repair::No => "-n",
     };
     let mut end = match run(mode, force) {
-        Err(error) if is_suspect => return Err(error.because(Reason::FsckDidNotRun)),
+        Err(error) if is_suspect => return Err(error.because(Reason::NotChecked)),
         Err(error) => return go_unchecked(device, error),
         Ok(end) => end,
     };
@@ -49,10 +50,13 @@ pub fn check(program: &Tool, device: &str, force: bool, repair: Repair, is_suspe
         }
         End::Exited(4..=7) => (left().advice("repair it on another machine"), Some(Unrepaired::ErrorsLeft)),
         _ if !is_suspect && !escalates => return go_unchecked(device, programs::failure(program, end)),
+        End::Exited(_) if !is_strict => {
+            return Err(programs::failure(program, end).because(Reason::NotChecked));
+        }
         End::Exited(8) if escalates || repair == Repair::Yes => {
             (programs::failure(program, end), Some(Unrepaired::GaveUp))
         }
-        // e2fsck exits with 12 on a feature that is newer than itself. A signal may have broken a repair off.
+        // A signal may have broken a repair off.
         _ => (programs::failure(program, end), None),
     };
     Err(match (witness.and_then(|device| device.sync_all()), how) {

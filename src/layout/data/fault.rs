@@ -37,7 +37,7 @@ pub fn is_of_the_volume(error: &Error) -> bool {
 
 /// For an error in a step that reads the image as well. A lack of room is not one: the older image had enough.
 pub fn is_of_the_files(error: &Error) -> bool {
-    matches!(error.reason(), Some(Reason::BadData | Reason::Os(Errno::ROFS)))
+    matches!(error.reason(), Some(Reason::BadData | Reason::NotChecked | Reason::Os(Errno::ROFS)))
 }
 
 /// Whether the error says that the data is not where the settings look for it.

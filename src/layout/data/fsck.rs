@@ -3,7 +3,7 @@
 use crate::error::{Reason, Result};
 use crate::format::superblock::{Kind, Superblock};
 use crate::plan::tools::program_names;
-use crate::plan::{Action, Base, Step, StepKind, Tool, Tools};
+use crate::plan::{Action, Base, Fsck, Step, StepKind, Tool, Tools};
 use crate::settings::{Check, Repair, Settings};
 use crate::volume::Volume;
 
@@ -27,12 +27,12 @@ pub fn plan(
     let name = format!("check {}", volume.name());
     let program = match program(found.kind, tools) {
         Ok(program) => program,
-        Err(lack) if kind == StepKind::CheckData && state.is_some_and(|state| state.has_errors) => {
+        Err(lack) if state.is_some_and(|state| state.has_errors) => {
             return Some(Step::refused(
                 StepKind::NoFsck,
                 name,
                 why,
-                lack.about(why).because(Reason::BadData),
+                lack.about(why).because(Reason::NotChecked),
             ));
         }
         Err(_) => {
@@ -46,13 +46,14 @@ pub fn plan(
             return None;
         }
     };
-    let action = Action::Check {
+    let action = Action::Check(Fsck {
         program,
         device: volume.path.clone(),
         force: settings.data.check == Check::Force,
         repair: settings.data.repair,
         is_suspect: state.is_some_and(|state| state.suspect),
-    };
+        is_strict: kind == StepKind::CheckData,
+    });
     Some(Step::new(kind, name, why, vec![action]))
 }
 
@@ -69,7 +70,7 @@ pub fn forced(settings: &Settings, volume: &Volume, found: &Superblock, tools: &
     let (program, device) = (program(found.kind, tools).ok()?, volume.path.clone());
     let actions = vec![
         Action::Unmount(Base::Data),
-        Action::Check { program, device, force: true, repair, is_suspect: true },
+        Action::Check(Fsck { program, device, force: true, repair, is_suspect: true, is_strict: true }),
     ];
     Some(Step::new(
         StepKind::CheckData,

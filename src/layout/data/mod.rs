@@ -93,8 +93,9 @@ pub fn check_name_outlasts_format(
     Ok(())
 }
 
-/// The data's way from a volume to a mounted file system, in two parts. A repair may have to come between them.
+/// The data's way from a volume to a mounted file system, in parts, since a repair may have to come between them.
 pub struct DataPlan {
+    pub open: Step,
     pub prepare: Plan,
     pub mount: Plan,
 }
@@ -110,7 +111,7 @@ pub fn plan(
         DataDevice::Named(named) => format!("the data setting names the {named}"),
         _ => "it has the layout's label for the data".into(),
     };
-    let mut prepare = vec![Step::new(StepKind::OpenData, format!("open {name}"), why, volume.activation())];
+    let open = Step::new(StepKind::OpenData, format!("open {name}"), why, volume.activation());
     let may_format = settings.data.format || settings.data.on_failure == OnDataFailure::Format;
     let is_whole = |found: &&Superblock| !may_format || !blank::is_unfinished(&volume.reader, &found.uuid);
     let no_file_system =
@@ -119,7 +120,7 @@ pub fn plan(
     volume.check_sector_size()?;
     let is_unused = found.is_none() && blank::is_unused(&volume.reader)?;
 
-    let mut mount = Plan::new();
+    let (mut prepare, mut mount) = (Plan::new(), Plan::new());
     let fstype = match (found, settings.data.fstype.as_deref()) {
         (Some(found), wanted) => {
             if let Some(wanted) = wanted.filter(|wanted| !found.kind.is_called(wanted)) {
@@ -150,7 +151,7 @@ pub fn plan(
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
     let why = "a marker file may ask for one";
     mount.push(Step::new(StepKind::FactoryReset, "look for a factory reset", why, vec![reset]));
-    Ok(DataPlan { prepare, mount })
+    Ok(DataPlan { open, prepare, mount })
 }
 
 /// Mounts the data for the record of a failed boot. `None` where it would first need any other work.

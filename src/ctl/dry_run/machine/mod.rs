@@ -23,7 +23,7 @@ use crate::error::{Error, Reason, Result};
 use crate::files::{Directory, Files};
 use crate::format::luks::Secret;
 use crate::format::reader::{Reader, Source};
-use crate::plan::{Action, Base, RESET_MARKER, Step, StepKind, Tool, Unlock};
+use crate::plan::{Action, Base, Fsck, RESET_MARKER, Step, StepKind, Tool, Unlock};
 use crate::sequence::Machine;
 use crate::settings::{Settings, Stage, is_on_ubi};
 use crate::volume::{BlockDevice, Disks};
@@ -133,7 +133,9 @@ impl<'a> Images<'a> {
             Action::WriteProtect { disk, .. } => {
                 self.doubt(&format!("that {disk} is an eMMC that can protect its table"))
             }
-            Action::Check { program, device, .. } => self.doubt(&format!("what {program} finds on {device}")),
+            Action::Check(Fsck { program, device, .. }) => {
+                self.doubt(&format!("what {program} finds on {device}"))
+            }
             Action::AwaitToken(luks) => {
                 self.doubt(&format!("that the hardware gives the key of {}", luks.name))
             }

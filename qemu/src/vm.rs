@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::{Drive, Guest, Image, host};
 
 /// Only there to end a hang: no test depends on how long anything takes.
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 pub struct Vm {
     qemu: Child,
@@ -80,7 +80,7 @@ impl Vm {
     fn wait_until(&self, is_done: impl Fn(&Console) -> bool) -> bool {
         let (console, changed) = &*self.console;
         let goes_on = |console: &mut Console| !console.has_ended && !is_done(console);
-        is_done(&changed.wait_timeout_while(console.lock().unwrap(), PATIENCE, goes_on).unwrap().0)
+        is_done(&changed.wait_timeout_while(console.lock().unwrap(), TIMEOUT, goes_on).unwrap().0)
     }
 
     /// Waits for `text` to appear, after whatever was expected before.
@@ -134,7 +134,7 @@ impl Vm {
     /// The console of a boot that must fail, and end in a reboot.
     #[track_caller]
     pub fn failure(mut self) -> Text {
-        // A boot that succeeds would only be found out when our patience ends.
+        // A boot that succeeds would only be found out at the timeout.
         let mut port = self.port().get_ref().try_clone().unwrap();
         assert!(!matches!(port.read(&mut [0]), Ok(1)), "the boot should have failed");
         let console = self.end();
@@ -145,7 +145,7 @@ impl Vm {
     pub(crate) fn port(&mut self) -> &mut BufReader<UnixStream> {
         self.probe.get_or_insert_with(|| {
             let (port, _) = self.listener.accept().unwrap();
-            port.set_read_timeout(Some(PATIENCE)).unwrap();
+            port.set_read_timeout(Some(TIMEOUT)).unwrap();
             BufReader::new(port)
         })
     }

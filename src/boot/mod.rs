@@ -66,7 +66,7 @@ fn boot(inherited: &Inherited) -> Result<Infallible> {
     // Lets go of every device and key.
     let report = sequence.into_report();
     drop(executor);
-    let programs = outcome.unwrap_or_else(|error| failure::end(&error, Some(inherited)));
+    let programs = outcome.unwrap_or_else(|_| failure::end(Some(inherited)));
     devices.stop();
 
     handover::start(&programs, report, started, settings, inherited)

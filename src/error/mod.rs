@@ -49,6 +49,8 @@ pub enum Reason {
     Unrepaired(Unrepaired),
     /// A file system has errors, and no checker could look at it. It is as usable as under the last boot.
     NotChecked,
+    /// A checker has made no progress within its time.
+    Stalled,
     /// A factory reset was asked for, and is not complete.
     ResetUnfinished,
 }

@@ -9,6 +9,9 @@ use crate::error::Result;
 const MIB: u64 = 1 << 20;
 /// Lies on the volume while we format it, so that a power cut does not leave it looking used.
 const MARK: &[u8; 32] = b"slotinit is formatting this disk";
+const REPLACES: &str = "it replaces";
+const NOTE_OFFSET: u64 = 128;
+const NOTE_SIZE: usize = 384;
 /// mkfs.btrfs erases our mark, but has this in place of its magic until it has finished.
 const UNFINISHED_BTRFS: (u64, &[u8; 8]) = (64 << 10, b"!BHRfS_M");
 
@@ -72,6 +75,30 @@ pub fn mark(volume: &Reader, uuid: &str) -> Patch {
 pub fn is_unfinished(volume: &Reader, uuid: &str) -> bool {
     let Patch { offset, bytes } = mark(volume, uuid);
     !uuid.is_empty() && volume.bytes(offset, bytes.len()).is_ok_and(|found| found == bytes)
+}
+
+/// What a file system that is being made anew must keep of the old one.
+pub struct Replaced {
+    pub fstype: String,
+    pub uuid: String,
+    pub label: String,
+}
+
+/// Notes that in the mark's sector, or that there is no old one.
+pub fn note_replaced(volume: &Reader, replaced: Option<&Replaced>) -> Patch {
+    let text = replaced.map(|it| format!("{REPLACES}\n{}\n{}\n{}", it.fstype, it.uuid, it.label));
+    let mut bytes = text.unwrap_or_default().into_bytes();
+    bytes.resize(NOTE_SIZE, 0);
+    Patch { offset: mark_offset(volume) + NOTE_OFFSET, bytes }
+}
+
+pub fn replaced(volume: &Reader) -> Option<Replaced> {
+    let note =
+        volume.array::<NOTE_SIZE>(mark_offset(volume) + NOTE_OFFSET).ok().filter(|_| is_marked(volume))?;
+    let note = note.text(0, NOTE_SIZE);
+    let [REPLACES, fstype, uuid, label] = *Vec::from_iter(note.splitn(4, '\n')) else { return None };
+    let is_known = ["ext4", "f2fs", "btrfs", "xfs"].contains(&fstype);
+    is_known.then(|| Replaced { fstype: fstype.into(), uuid: uuid.into(), label: label.into() })
 }
 
 pub fn unmark(volume: &Reader) -> Patch {

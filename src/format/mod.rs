@@ -10,6 +10,7 @@ pub mod columns;
 pub mod commit;
 pub mod console_record;
 pub mod digest;
+pub mod ext4_backup;
 pub mod failed_boots;
 pub mod fstab;
 pub mod growth_mark;

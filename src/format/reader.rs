@@ -27,6 +27,7 @@ impl Reader {
     }
 
     /// All of a regular file or a block device.
+    #[cfg(any(feature = "ctl", feature = "bench", test))]
     pub fn of_file(mut file: File) -> io::Result<Self> {
         let size = file.seek(SeekFrom::End(0))?;
         Ok(Self::new(file, size))

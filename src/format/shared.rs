@@ -19,7 +19,9 @@ pub fn parse(file: &str, bytes: &[u8]) -> Result<SharedPaths> {
         let refuse = |what: &str| line.locate(error!(Invalid, "{key}={value} is not {what}"));
         match key.to_ascii_lowercase().as_str() {
             "version" => {
-                version = (value == "1").then_some(()).ok_or_else(|| refuse("a version that we know"))
+                let unknown =
+                    || line.locate(error!(Unsupported, "{key}={value} is not a version that we know"));
+                version = (value == "1").then_some(()).ok_or_else(unknown)
             }
             "path" => {
                 let path = text::as_it_looks(value).map_err(|error| line.locate(error))?;

@@ -216,7 +216,7 @@ fn vfat(head: &[u8]) -> Option<Superblock> {
     (head.le16(510) == 0xaa55).then(|| Superblock::new(Kind::Vfat, uuid, label.into()))
 }
 
-fn ext4(block: &[u8]) -> Option<Superblock> {
+pub fn ext4(block: &[u8]) -> Option<Superblock> {
     const CLEANLY_UNMOUNTED: u16 = 1;
     const HAS_ERRORS: u16 = 2;
     const HAS_JOURNAL: u32 = 4;

@@ -2,9 +2,11 @@
 //! `slotctl explain` on images, so the two cannot come to different conclusions.
 
 mod data;
+mod failed_boot;
 #[cfg(feature = "luks")]
 pub mod measured_boot;
 mod perform;
+mod repair;
 pub mod report;
 mod search;
 mod timeouts;
@@ -172,14 +174,6 @@ impl<'a> Sequence<'a> {
         )?;
         self.preload_data_driver(root, rules);
         self.perform(&plan)
-    }
-
-    /// For the record, should the boot fail.
-    fn note_choice(&mut self, root: &Root) {
-        let image = root.image_id(&*self.machine.files(Base::Image));
-        let is_written = root.verified.is_some() || matches!(root.volume.superblock(), Ok(Some(_)));
-        self.machine.choose(root.name.as_deref(), is_written.then_some(&image));
-        self.chosen = Some((root.layout, root.volume.path.clone()));
     }
 
     fn name_unused_settings(&mut self, root: &Root, rules: &Rules) -> Result<()> {

@@ -25,6 +25,13 @@ fn a_shared_file_that_an_update_cannot_store_degrades_the_boot() {
 }
 
 #[test]
+fn a_shared_path_whose_file_has_a_slip_degrades_the_boot() {
+    let root =
+        Tree::probe().file("/etc/rpi-image-gen/slot-shared.d/a.conf", "Version=1\nSync=mising\nPath=/tmp\n");
+    Boot::new(&Ab::of(&root).disk(), CMDLINE).boots().degraded().says("cannot share the paths of a.conf");
+}
+
+#[test]
 fn state_that_is_asked_of_a_root_which_is_no_slot_degrades_the_boot() {
     let disk = Image::gpt(&[("rootfs", &Tree::probe().erofs()), ("state", &Image::data())]);
     let config = "data = /dev/vda2\nbind = /home\netc_overlay = data\n";

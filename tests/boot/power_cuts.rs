@@ -238,7 +238,8 @@ fn during_a_full_repair_and_the_mending_of_modes() {
 #[test]
 fn during_the_formatting_of_what_is_beyond_repair() {
     let check = |guest: &Guest| {
-        assert_eq!(guest.run("ls /persistent").lacks("precious").says("slots").lines().count(), 5)
+        guest.run("ls /persistent").lacks("precious").says("slots");
+        assert_eq!(guest.run("dd if=/dev/vda2 bs=1 skip=1144 count=8 status=none"), "userdata");
     };
     Work::new(damaged(&repair::root(), BEYOND_REPAIR), "on_data_failure = format", check)
         .survives_cuts("reformat");

@@ -6,7 +6,7 @@ const CMDLINE: &str = "slotinit.slot=a";
 const FORMAT: &str = "on_data_failure = format";
 /// `e2fsck -a` exits with 4 on this, and `-y` mends it.
 pub const UNATTACHED_INODE: &str = "mkdir orphan\nunlink orphan\nssv state 2";
-/// e2fsck gives up on this with 8.
+/// e2fsck gives up on this with 8, where there is no second superblock.
 pub const BEYOND_REPAIR: &str = "ssv r_blocks_count 4000000\nssv state 2";
 
 pub fn root() -> Tree {
@@ -49,6 +49,20 @@ fn damage_that_only_the_mount_shows_is_repaired() {
     let guest = Boot::new(&disk, CMDLINE).unforeseen().boots();
     guest.log.says("The file system is damaged (os error 117); repairing it");
     assert_eq!(guest.is_healthy_in("a").run("cat /persistent/precious"), "kept");
+}
+
+#[test]
+fn a_lost_or_impossible_superblock_is_restored_from_the_second() {
+    let (root, data) = (root().erofs(), Tree::empty().file("/precious", "kept").ext4("userdata", 160));
+    for damage in [
+        format!("debugfs -w -f - $IMAGE <<<'{BEYOND_REPAIR}'"),
+        "debugfs -w -R 'ssv blocks_count 60000' $IMAGE".into(),
+        "dd if=/dev/zero of=$IMAGE bs=4096 count=1 conv=notrunc".into(),
+    ] {
+        let disk = Image::gpt(&[("system_a", &root), ("persistent", &data.clone().with(&damage))]);
+        let guest = Boot::new(&disk, CMDLINE).config(FORMAT).boots();
+        assert_eq!(guest.is_healthy_in("a").run("cat /persistent/precious"), "kept", "{damage}");
+    }
 }
 
 #[test]
@@ -109,7 +123,7 @@ fn a_writable_root_is_repaired_too_and_boots_where_fsck_gives_up() {
 
 #[test]
 fn f2fs_and_xfs_are_repaired_when_the_kernel_refuses_them() {
-    let root = Tree::probe().tools("fsck.f2fs xfs_repair").copy("/sbin/fsck.xfs".as_ref(), "/sbin/fsck.xfs");
+    let root = Tree::probe().tools("fsck.f2fs xfs_repair");
     let segment_table = "dd if=/dev/zero of=$IMAGE bs=4096 seek=1536 count=512 conv=notrunc";
     for (fstype, mebibytes, make) in [
         (

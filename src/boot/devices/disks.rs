@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::rc::Rc;
 
-use crate::format::reader::Reader;
+use crate::boot::volumes::block::reader;
 use crate::format::table::Partition;
 use crate::plan::mapper_path;
 use crate::settings::{Device, Settings};
@@ -68,10 +68,7 @@ pub fn open(name: &str, settings: &Settings) -> io::Result<BlockDevice> {
         links.iter().for_each(|link| log::debug!("{name} is {link}"));
     }
     let kernel = Rc::new(Sysfs(Some(directory).filter(|_| settings.trusts_kernels_partitions)));
-    Ok(BlockDevice {
-        links,
-        ..BlockDevice::new(name, bus_path, sector_size, Reader::of_file(device)?, kernel)
-    })
+    Ok(BlockDevice { links, ..BlockDevice::new(name, bus_path, sector_size, reader(device)?, kernel) })
 }
 
 /// What the kernel itself calls a mapping, or the flash under an mtdblock device.

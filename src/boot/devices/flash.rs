@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::loader::Loader;
+use crate::boot::volumes::block::reader;
 use crate::error::{Context, Result};
 use crate::format::reader::Reader;
 use crate::settings::{Attachment, Settings};
@@ -116,7 +117,7 @@ pub fn make_block_device(volume: &str) -> Result<()> {
 pub fn open(device: &str, bus_path: String, kernel: Rc<dyn KernelView>) -> io::Result<BlockDevice> {
     let open_volume = |(number, name)| {
         let path = format!("/dev/{device}_{number}");
-        let reader = File::open(&path).and_then(Reader::of_file);
+        let reader = File::open(&path).and_then(reader);
         // The other slot's may be in the middle of an update.
         let reader = reader.inspect_err(|cause| log::info!("{path}: {cause}")).ok()?;
         Some(FlashVolume { number, name, reader })

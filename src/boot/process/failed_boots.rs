@@ -22,12 +22,14 @@ struct ThisBoot {
     settings: Option<&'static Settings>,
     slot: Option<String>,
     image: Option<String>,
+    /// Announced, and not yet recorded.
+    error: Option<Error>,
     /// The top of the data, once the hand-over has taken its mount point away.
     data: Option<Directory>,
 }
 
 static THIS_BOOT: Mutex<ThisBoot> =
-    Mutex::new(ThisBoot { settings: None, slot: None, image: None, data: None });
+    Mutex::new(ThisBoot { settings: None, slot: None, image: None, error: None, data: None });
 
 fn this_boot() -> MutexGuard<'static, ThisBoot> {
     THIS_BOOT.lock().unwrap_or_else(PoisonError::into_inner)
@@ -47,9 +49,15 @@ pub fn describe_this_boot(slot: Option<&str>, image: Option<&str>) {
 /// Logs the earlier failures, and gives them for the status. The data stays within reach until the `exec`.
 pub fn report() -> Vec<FailedBoot> {
     let data = mounted_data();
-    let boots = read(data.as_ref());
-    // What a power cut has left of a record.
-    let _ = data.as_ref().map(|data| tree::remove(&data.enter(DIRECTORY)?, tree::TEMPORARY));
+    let stored = read_file(data.as_ref());
+    let boots = with_pstores(stored.clone());
+    if let Some(data) = &data {
+        // pstore soon forgets. Otherwise there is only what a power cut may have left.
+        let _ = match boots != stored {
+            true => write_file(data, &Vec::from_iter(boots.lines())),
+            false => data.enter(DIRECTORY).and_then(|directory| tree::remove(&directory, tree::TEMPORARY)),
+        };
+    }
     this_boot().data = data;
     for FailedBoot { slot, message, count, .. } in &boots.0 {
         let slot = slot.as_ref().map(|slot| format!(" of slot {slot}")).unwrap_or_default();
@@ -58,23 +66,29 @@ pub fn report() -> Vec<FailedBoot> {
     boots.0
 }
 
-pub fn record(error: &Error) {
+pub fn note_failure(error: &Error) {
+    this_boot().error = Some(error.clone());
+}
+
+/// Stores the failure that was noted.
+pub fn record() {
     let held = this_boot().data.take();
-    record_with(error, held.or_else(mounted_data).as_ref());
+    record_with(held.or_else(mounted_data).as_ref());
 }
 
-/// For a boot whose disk is stuck.
-pub fn record_in_pstore(error: &Error) {
-    record_with(error, None);
+/// The same, for a boot whose disk is stuck.
+pub fn record_in_pstore() {
+    record_with(None);
 }
 
-fn record_with(error: &Error, data: Option<&Directory>) {
-    let this = this_boot();
+fn record_with(data: Option<&Directory>) {
+    let mut boots = with_pstores(read_file(data));
+    let mut this = this_boot();
+    let Some(error) = this.error.take() else { return };
     let boot =
         FailedBoot::new(this.slot.as_deref(), this.image.as_deref(), clock::date(), &error.to_string());
     let settings = this.settings;
     drop(this);
-    let mut boots = read(data);
     boots.add(boot);
     let lines = Vec::from_iter(boots.lines());
     // First, since the data may be what is stuck.
@@ -89,13 +103,17 @@ fn mounted_data() -> Option<Directory> {
     Directory::open(top).ok().filter(|_| mount::is_mounted(top))
 }
 
-fn read(data: Option<&Directory>) -> FailedBoots {
+fn read_file(data: Option<&Directory>) -> FailedBoots {
     let mut bytes = Vec::new();
     if let Some(Ok(file)) = data.map(|data| data.enter(DIRECTORY)?.read(FILE)) {
         let _ = file.take(MAX_FILE_SIZE).read_to_end(&mut bytes);
     }
     let mut boots = FailedBoots::default();
     boots.read(String::from_utf8_lossy(&bytes).lines());
+    boots
+}
+
+fn with_pstores(mut boots: FailedBoots) -> FailedBoots {
     boots.read(pstore::read().iter().map(String::as_str));
     boots
 }

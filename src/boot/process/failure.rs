@@ -39,18 +39,19 @@ pub fn catch_crashes() {
 
 pub fn fail(error: &Error, inherited: Option<&Inherited>) -> ! {
     announce(error);
-    end(error, inherited)
+    end(inherited)
 }
 
 /// Before anything that could get stuck.
 pub fn announce(error: &Error) {
     logging::boot_failed(error);
+    failed_boots::note_failure(error);
     supervisor::allow_ending();
 }
 
 /// With `inherited`, leaving a debug shell starts the boot again.
-pub fn end(error: &Error, inherited: Option<&Inherited>) -> ! {
-    failed_boots::record(error);
+pub fn end(inherited: Option<&Inherited>) -> ! {
+    failed_boots::record();
     let tries_again = POLICY.get() == Some(&OnFailure::Shell) && shell::open("leave it to boot again");
     supervisor::allow_ending();
     unmount();

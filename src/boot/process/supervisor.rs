@@ -129,8 +129,9 @@ fn give_up(mode: RebootMode) -> ! {
                 .advice("the disk or its driver is stuck: check the hardware, and the kernel's messages"),
         };
         logging::boot_failed(&error);
-        failed_boots::record_in_pstore(&error);
+        failed_boots::note_failure(&error);
     }
+    failed_boots::record_in_pstore();
     console::drain();
     if mode == RebootMode::RB_AUTOBOOT {
         power::force_reboot();

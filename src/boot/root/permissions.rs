@@ -9,6 +9,7 @@ use crate::error::{Context, Result};
 use crate::plan::Place;
 use crate::sys::directory::Directory;
 
+const ADVICE: &str = "give its bind a source inside another directory";
 const ACL: &str = "system.posix_acl_access";
 
 /// The group of a directory, and the bits of its mode.
@@ -25,16 +26,18 @@ pub fn restrict(staging: &mut Staging, at: &Place, like: &[Place], is_bound: boo
     let mut wanted = present;
     for place in like {
         let Ok(Some(guard)) = staging.open(place) else { continue };
-        let narrowed = wanted.behind(Access::of(&guard).context(place)?.without_acl(&guard));
+        let guard_access = Access::of(&guard).context(place)?.without_acl(&guard);
+        let narrowed = wanted.behind(guard_access);
         let owner = |directory: &Directory| fs::fstat(directory).map_or(0, |state| state.st_uid);
         // That would shut the guard's owner out at the directory's own path.
         if is_bound && narrowed != wanted && ![0, owner(&directory)].contains(&owner(&guard)) {
-            log::warn!(
-                "{at} is open to users whom {place} keeps out: give its bind a source inside another directory"
-            );
-        } else {
-            wanted = narrowed;
+            log::warn!("{at} is open to users whom {place} keeps out: {ADVICE}");
+            continue;
         }
+        if is_bound && guard_access.mode & 0o001 == 0 && ![0, owner(&guard)].contains(&owner(&directory)) {
+            log::warn!("{at} is open to its owner, whom {place} may keep out: {ADVICE}");
+        }
+        wanted = narrowed;
     }
     if wanted == present {
         return Ok(());
@@ -68,7 +71,8 @@ impl Access {
         let ((own_group, own_others), (group, others)) = (bits(self), bits(guard));
         let (group, others) = (passing(group), passing(others));
         // A group that has no rights of its own can give way to the guard's.
-        let takes_group = self.group == guard.group || own_group == own_others && group != others;
+        let takes_group =
+            self.group == guard.group || own_group == own_others && own_group & group != own_others & others;
         let (id, group, others) = if takes_group {
             (guard.group, group, others)
         } else {

@@ -14,16 +14,14 @@ pub fn if_asked(staging: &mut Staging, keep: &[String]) -> Result<()> {
         return Ok(());
     }
     log::warn!("factory reset: emptying the data partition");
-    let is_spared = |name: &CStr| {
-        name == RESET_MARKER
-            || name == c"lost+found"
-            || keep.iter().any(|kept| kept.as_bytes() == name.to_bytes())
-    };
+    let is_kept = |name: &CStr| keep.iter().any(|kept| kept.as_bytes() == name.to_bytes());
+    let is_spared = |name: &CStr| name == RESET_MARKER || name == c"lost+found" || is_kept(name);
     let empty = || {
         unprotect(&top);
         remove_contents(&top, is_spared)?;
         // What a checker has recovered is the old owner's data too.
         match top.enter(c"lost+found") {
+            _ if is_kept(c"lost+found") => {}
             Ok(recovered) => {
                 unprotect(&recovered);
                 remove_contents(&recovered, |_| false)?;

@@ -1,10 +1,12 @@
 //! Changing a block device: the kernel's partitions of it, its protection, its bytes.
 
 use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
+use crate::boot::process::supervisor;
 use crate::error::{Context, Result};
-use crate::format::reader::Reader;
+use crate::format::reader::{Reader, Source};
 use crate::format::table::{Partition, Patch};
 use crate::sys::block::{self, PartitionChange};
 
@@ -40,7 +42,19 @@ pub fn protect(device: &str) -> Result<()> {
 }
 
 pub fn read(device: &str) -> Result<Reader> {
-    block::open(device).and_then(Reader::of_file).context(format_args!("cannot open {device}"))
+    block::open(device).and_then(reader).context(format_args!("cannot open {device}"))
+}
+
+/// Each read of it counts as progress: the planners read a slow disk too.
+pub fn reader(mut device: File) -> io::Result<Reader> {
+    struct Watched(File);
+    impl Source for Watched {
+        fn fill(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+            self.0.read_exact_at(buffer, offset).inspect(|()| supervisor::progress())
+        }
+    }
+    let size = device.seek(SeekFrom::End(0))?;
+    Ok(Reader::new(Watched(device), size))
 }
 
 pub fn patch(device: &str, patches: &[Patch]) -> Result<()> {

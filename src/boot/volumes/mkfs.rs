@@ -8,6 +8,8 @@ use crate::plan::Tool;
 
 pub fn format(program: &Tool, device: &str, fstype: &str, label: &str, uuid: Option<&str>) -> Result<()> {
     log::info!("formatting {device}");
+    let replaced =
+        uuid.map(|uuid| blank::Replaced { fstype: fstype.into(), uuid: uuid.into(), label: label.into() });
     let uuid = uuid.map_or_else(new_uuid, |kept| Ok(kept.into()))?;
     let xfs_uuid = format!("uuid={uuid}");
     // None may discard, which would erase the mark.
@@ -23,7 +25,8 @@ pub fn format(program: &Tool, device: &str, fstype: &str, label: &str, uuid: Opt
     // Their superblocks are no sign that they have finished.
     let unfinished = if matches!(fstype, "f2fs" | "xfs") { &uuid } else { "" };
     let volume = read(device)?;
-    patch(device, &[blank::mark(&volume, unfinished), blank::erase_start(&volume)])?;
+    let note = blank::note_replaced(&volume, replaced.as_ref());
+    patch(device, &[note, blank::mark(&volume, unfinished), blank::erase_start(&volume)])?;
     programs::complete(program, &[options, &[device]].concat())?;
     if blank::is_marked(&volume) { patch(device, &[blank::unmark(&volume)]) } else { Ok(()) }
 }

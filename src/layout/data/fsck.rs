@@ -1,6 +1,8 @@
 //! Whether a file system needs a check, and by which program.
 
-use crate::error::{Reason, Result};
+use super::fault;
+use crate::error::{Error, Reason, Result};
+use crate::format::ext4_backup::Backup;
 use crate::format::superblock::{Kind, Superblock};
 use crate::plan::tools::program_names;
 use crate::plan::{Action, Base, Fsck, Step, StepKind, Tool, Tools};
@@ -51,40 +53,59 @@ pub fn plan(
         device: volume.path.clone(),
         force: settings.data.check == Check::Force,
         repair: settings.data.repair,
-        is_suspect: state.is_some_and(|state| state.suspect),
+        kind: found.kind,
+        backup: None,
+        has_errors: state.is_some_and(|state| state.has_errors),
         is_strict: kind == StepKind::CheckData,
     });
     Some(Step::new(kind, name, why, vec![action]))
 }
 
 /// For data that the kernel refuses, or cannot empty, although nothing asked for a check. `None` where the
-/// settings forbid a repair, or there is no program for one.
-pub fn forced(settings: &Settings, volume: &Volume, found: &Superblock, tools: &Tools) -> Option<Step> {
+/// settings forbid a repair, there is no program for one, or that `refusal` is no sign of damage.
+pub fn forced(
+    settings: &Settings,
+    volume: &Volume,
+    found: &Superblock,
+    refusal: &Error,
+    tools: &Tools,
+) -> Option<Step> {
     let repair = match settings.data.repair {
-        _ if settings.data.check == Check::Skip => return None,
+        _ if settings.data.check == Check::Skip || !fault::may_be_damage(refusal) => return None,
         Repair::No => return None,
-        // These two take -a to mean that a journal's replay is enough.
-        Repair::AsNeeded if matches!(found.kind, Kind::F2fs | Kind::Xfs) => Repair::Yes,
+        // With -a it looks only at a file system that is marked as damaged.
+        Repair::AsNeeded if found.kind == Kind::F2fs => Repair::Yes,
         repair => repair,
     };
-    let (program, device) = (program(found.kind, tools).ok()?, volume.path.clone());
-    let actions = vec![
-        Action::Unmount(Base::Data),
-        Action::Check(Fsck { program, device, force: true, repair, is_suspect: true, is_strict: true }),
-    ];
-    Some(Step::new(
-        StepKind::CheckData,
-        format!("repair {}", volume.name()),
-        "the kernel cannot use it",
-        actions,
-    ))
+    let program = match found.kind {
+        // It may drop the log, so a wrong mount option must not lead to it.
+        Kind::Xfs => tools.find(&["xfs_repair"]).filter(|_| fault::is_corruption(refusal))?,
+        kind => program(kind, tools).ok()?,
+    };
+    Some(repairing(volume, "the kernel cannot use it", strict(program, volume, found.kind, repair)))
+}
+
+/// A full repair from the second superblock, if the settings allow one and there is a program for it.
+pub fn from_backup(settings: &Settings, volume: &Volume, backup: &Backup, tools: &Tools) -> Option<Step> {
+    let is_allowed =
+        settings.data.check != Check::Skip && matches!(settings.data.repair, Repair::AsNeeded | Repair::Yes);
+    let fsck =
+        strict(program(Kind::Ext4, tools).ok().filter(|_| is_allowed)?, volume, Kind::Ext4, Repair::Yes);
+    let fsck = Fsck { backup: Some((backup.block, backup.block_size)), ..fsck };
+    Some(repairing(volume, "its first superblock is damaged", fsck))
+}
+
+fn strict(program: Tool, volume: &Volume, kind: Kind, repair: Repair) -> Fsck {
+    let device = volume.path.clone();
+    Fsck { program, device, force: true, repair, kind, backup: None, has_errors: true, is_strict: true }
+}
+
+fn repairing(volume: &Volume, why: &str, fsck: Fsck) -> Step {
+    let actions = vec![Action::Unmount(Base::Data), Action::Check(fsck)];
+    Step::new(StepKind::CheckData, format!("repair {}", volume.name()), why, actions)
 }
 
 fn program(kind: Kind, tools: &Tools) -> Result<Tool> {
     let [own, other] = program_names("fsck", kind.name());
-    // fsck.xfs is a script, which reports errors in the file system where it cannot find this.
-    if kind == Kind::Xfs {
-        tools.need(&["xfs_repair"])?;
-    }
     tools.need(&[&own, &other])
 }

@@ -10,7 +10,14 @@ use crate::settings::Settings;
 use crate::volume::Volume;
 
 /// For a volume that is unused. It grows first, so that the file system is laid out for its real size.
-pub fn plan(settings: &Settings, volume: &Volume, fstype: &str, label: &str, tools: &Tools) -> Result<Plan> {
+pub fn plan(
+    settings: &Settings,
+    volume: &Volume,
+    fstype: &str,
+    label: &str,
+    uuid: Option<&str>,
+    tools: &Tools,
+) -> Result<Plan> {
     let (name, device) = (volume.name(), || volume.path.clone());
     let [own, other] = program_names("mkfs", fstype);
     let program =
@@ -19,8 +26,13 @@ pub fn plan(settings: &Settings, volume: &Volume, fstype: &str, label: &str, too
     if let Some(step) = &mut growing {
         step.actions.insert(0, Action::Patch { device: device(), patches: vec![blank::claim()] });
     }
-    let format =
-        Action::Format { program, device: device(), fstype: fstype.into(), label: label.into(), uuid: None };
+    let format = Action::Format {
+        program,
+        device: device(),
+        fstype: fstype.into(),
+        label: label.into(),
+        uuid: uuid.map(String::from),
+    };
     let formatting =
         Step::new(StepKind::Format, format!("format {name}"), "it is blank, and format = yes", vec![format]);
     Ok(growing.into_iter().chain([formatting]).collect())

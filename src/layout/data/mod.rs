@@ -11,7 +11,7 @@ use std::rc::Rc;
 use super::Root;
 use crate::error::{Error, Kind, Reason, Result};
 use crate::format::superblock::{self, Superblock};
-use crate::format::{blank, growth_mark, mount_options};
+use crate::format::{blank, ext4_backup, growth_mark, mount_options};
 use crate::plan::{Action, Base, Mount, MountFlags, Plan, Step, StepKind, Tools};
 use crate::settings::{DataDevice, Device, OnDataFailure, Role, Settings, Slot};
 use crate::volume::{Disk, Disks, Origin, Volume, slot};
@@ -95,6 +95,8 @@ pub fn check_name_outlasts_format(
 
 /// The data's way from a volume to a mounted file system, in parts, since a repair may have to come between them.
 pub struct DataPlan {
+    /// The file system that is there, or will be once it is prepared. `None` for a new or an unknown one.
+    pub found: Option<Superblock>,
     pub open: Step,
     pub prepare: Plan,
     pub mount: Plan,
@@ -116,9 +118,18 @@ pub fn plan(
     let is_whole = |found: &&Superblock| !may_format || !blank::is_unfinished(&volume.reader, &found.uuid);
     let no_file_system =
         |error: Error| if error.reason().is_none() { error.because(Reason::NoFileSystem) } else { error };
-    let found = volume.file_system().map_err(no_file_system)?.filter(is_whole);
+    // A growth that was cut short has a way back of its own, and a formatting has nothing to restore.
+    let backup = ext4_backup::in_place_of(&volume.reader, volume.superblock()?)?
+        .filter(|_| !growth_mark::is_marked(&volume.reader) && !blank::is_marked(&volume.reader));
+    let restoring = backup.as_ref().and_then(|backup| fsck::from_backup(settings, volume, backup, tools));
+    let found = match backup.as_ref().filter(|_| restoring.is_some()) {
+        Some(backup) => Some(&backup.superblock),
+        None => volume.file_system().map_err(no_file_system)?.filter(is_whole),
+    };
     volume.check_sector_size()?;
     let is_unused = found.is_none() && blank::is_unused(&volume.reader)?;
+
+    let replaced = is_unused.then(|| blank::replaced(&volume.reader)).flatten();
 
     let (mut prepare, mut mount) = (Plan::new(), Plan::new());
     let fstype = match (found, settings.data.fstype.as_deref()) {
@@ -129,11 +140,14 @@ pub fn plan(
             prepare.extend(set_clock(found));
             prepare.extend(mkfs::finish_interrupted(volume));
             prepare.extend(growth::finish_interrupted(volume));
-            prepare.extend(fsck::plan(StepKind::CheckData, settings, volume, found, tools));
+            prepare.extend(
+                restoring.or_else(|| fsck::plan(StepKind::CheckData, settings, volume, found, tools)),
+            );
             found.kind.name()
         }
         (None, Some(foreign)) if !is_unused && !blank::has_blank_start(&volume.reader)? => foreign,
         (None, wanted) => {
+            let wanted = wanted.or(replaced.as_ref().map(|it| it.fstype.as_str()));
             // The mark shows that an earlier boot had leave, and that the old contents are gone.
             if !blank::is_marked(&volume.reader) {
                 check_may_format(settings, volume, is_unused).map_err(no_file_system)?;
@@ -143,7 +157,11 @@ pub fn plan(
         }
     };
     mount.extend(match is_unused && !volume.is_for_ubifs() {
-        true => mkfs::plan(settings, volume, fstype, convention.label, tools)?,
+        true => {
+            let (label, uuid) =
+                replaced.as_ref().map_or((convention.label, None), |it| (&it.label, Some(it.uuid.as_str())));
+            mkfs::plan(settings, volume, fstype, label, uuid, tools)?
+        }
         false => growth::plan(settings, volume, found, tools),
     });
     mount.push(mounting(settings, volume, fstype, found));
@@ -151,7 +169,7 @@ pub fn plan(
     let reset = Action::Reset { keep: settings.data.reset_keep.clone() };
     let why = "a marker file may ask for one";
     mount.push(Step::new(StepKind::FactoryReset, "look for a factory reset", why, vec![reset]));
-    Ok(DataPlan { open, prepare, mount })
+    Ok(DataPlan { found: found.cloned(), open, prepare, mount })
 }
 
 /// Mounts the data for the record of a failed boot. `None` where it would first need any other work.

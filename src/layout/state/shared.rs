@@ -1,6 +1,6 @@
 //! The directories that an image asks both slots to share.
 
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::files::Files;
 use crate::format::shared;
 use crate::plan::{Action, Base, Plan, Step, StepKind, is_within};
@@ -21,14 +21,20 @@ pub struct Shared {
 /// path's target in the image, or refuses it.
 pub fn paths(image: &dyn Files, resolve: impl Fn(&str) -> Result<String>) -> (Vec<Shared>, Plan) {
     let mut paths: Vec<Shared> = Vec::new();
-    let mut skipped = Plan::new();
+    let (mut skipped, mut unread) = (Plan::new(), Plan::new());
     let mut skip =
         |what: &str, error| skipped.push(super::skipped(format!("share {what}"), "the image asks", error));
     let names = image.list(SHARED_PATHS).map_err(|error| skip("any path", error)).unwrap_or_default();
     for name in names.iter().filter(|name| name.ends_with(".conf") && !name.starts_with('.')) {
         let file = format!("{SHARED_PATHS}/{name}");
         let parsed = image.read(&file).and_then(|bytes| shared::parse(&file, &bytes.unwrap_or_default()));
-        let parsed = parsed.map_err(|error| skip(&format!("the paths of {name}"), error)).unwrap_or_default();
+        let parsed = parsed.unwrap_or_else(|error| {
+            // A file of another version is for another reader. One that is merely wrong has asked for state.
+            let kind =
+                if error.kind() == Kind::Unsupported { StepKind::SkipState } else { StepKind::KeepState };
+            unread.push(Step::refused(kind, format!("share the paths of {name}"), "the image asks", error));
+            shared::SharedPaths::default()
+        });
         let only_missing = parsed.only_missing;
         for (written, origin) in parsed.paths {
             match value::path(&written).and_then(|path| Ok((resolve(&path)?, path))) {
@@ -41,7 +47,7 @@ pub fn paths(image: &dyn Files, resolve: impl Fn(&str) -> Result<String>) -> (Ve
             }
         }
     }
-    (paths, skipped)
+    (paths, [skipped, unread].concat())
 }
 
 impl Shared {

@@ -1,7 +1,7 @@
 //! Random access to a disk, an image file, or a part of either.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ impl Reader {
     /// All of a regular file or a block device.
     #[cfg(any(feature = "ctl", feature = "bench", test))]
     pub fn of_file(mut file: File) -> io::Result<Self> {
-        let size = file.seek(SeekFrom::End(0))?;
+        let size = io::Seek::seek(&mut file, io::SeekFrom::End(0))?;
         Ok(Self::new(file, size))
     }
 

@@ -51,7 +51,6 @@ pub enum Layout {
     Ostree,
     Ghaf,
     /// What `Ghaf` turns out to be, where its volume holds an ordinary root.
-    #[cfg_attr(not(feature = "ghaf"), expect(dead_code))]
     GhafRoot,
 }
 

@@ -38,7 +38,7 @@ impl Board {
         let system = self.root(script).erofs();
         let cmdline = format!("slotinit.slot=b roothash={}", system.append_verity(""));
         let console = self.report(&Ab::of_image(system).disk().padded(64), &cmdline, Initramfs::default());
-        console.says(r#""slot":"b","bootname":"B","verified":true,"degraded":[],"warnings":[]"#);
+        console.says(r#""slot":"b","bootname":"B","verified":true,"degraded":[]"#).says(r#""warnings":[]"#);
         console
     }
 

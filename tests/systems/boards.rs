@@ -97,7 +97,8 @@ fn on_32_bits_offsets_pass_2_tib_and_sizes_4_gib_and_dates_2038() {
     disk.flash(2, &data);
     ARM_VIRT
         .report(&disk, &format!("{cmdline} initcall_blacklist=pl031_driver_init"), Initramfs::default())
-        .says(r#""verified":true,"degraded":[],"warnings":[]"#)
+        .says(r#""verified":true,"degraded":[]"#)
+        .says(r#""warnings":[]"#)
         .says("\nend\n4315938816\n9 GiB\n")
         .says("Boots slot a (layout ab, verified)");
     // Debian 12's busybox has only 32 bits for a date.

@@ -49,7 +49,8 @@ pub fn check(wanted: &Fsck) -> Result<()> {
         End::Exited(_) if !is_strict => {
             return Err(programs::failure(program, end).because(Reason::NotChecked));
         }
-        End::Exited(8) if escalates || repair == Repair::Yes => {
+        // The status is a sum, so what it mended before it gave up adds to the 8.
+        End::Exited(8..=15) if escalates || repair == Repair::Yes => {
             (programs::failure(program, end), Some(Unrepaired::GaveUp))
         }
         // A signal may have broken a repair off.

@@ -40,12 +40,15 @@ fn a_slot_is_not_written_despite_rw_and_a_dirty_journal() {
 }
 
 #[test]
-fn a_slot_without_an_init_fails_and_leaves_the_data_alone() {
+fn a_slot_without_an_init_fails_and_writes_nothing_but_its_record() {
     let disk = Ab::of(&Tree::probe().with("ln -sf /lib/systemd/systemd sbin/init")).disk();
-    let before = disk.checksum();
+    let beside_the_data = || Vec::from_iter((1..=5).map(|number| disk.partition(number).checksum()));
+    let before = beside_the_data();
     let console = Boot::new(&disk, "slotinit.slot=a").unforeseen().fails();
     console
         .says("no init in slot a (vda4)")
         .says("/sbin/init leads to /lib/systemd/systemd, which does not exist");
-    assert_eq!(disk.checksum(), before);
+    assert_eq!(beside_the_data(), before);
+    let list = "mkdir data; debugfs -R 'rdump / data' $IMAGE; cd data; find * | sort | xargs";
+    assert_eq!(disk.partition(6).run(list), "lost+found slotinit slotinit/failed-boots");
 }

@@ -48,6 +48,12 @@ impl Tools<'_> {
         })
     }
 
+    /// The `fsck` or `mkfs` of a file system.
+    pub fn need_for(&self, verb: &str, fstype: &str) -> Result<Tool> {
+        let [own, other] = program_names(verb, fstype);
+        self.need(&[&own, &other])
+    }
+
     /// The root, if only that has a file at `path`.
     #[cfg(feature = "luks")]
     pub fn tree_of(&self, path: &str) -> Option<&(Base, Rc<dyn Files>)> {

@@ -47,6 +47,11 @@ impl Stage {
     }
 }
 
+/// A config's key in the one spelling that the code knows it by.
+pub fn canonical_key(key: &str) -> String {
+    key.to_ascii_lowercase().replace('-', "_")
+}
+
 impl Settings {
     pub(super) fn set_from_config(
         &mut self,
@@ -56,7 +61,7 @@ impl Settings {
         initramfs: &dyn Files,
     ) -> Result<()> {
         let value = text::as_it_looks(value)?;
-        match key.to_ascii_lowercase().replace('-', "_").as_str() {
+        match canonical_key(key).as_str() {
             "locked" => self.locked = boolean(value)?,
             "verity_key" => self.verity.add_key(value, initramfs)?,
             "cmdline" => self.words.extend(cmdline::words(value.as_bytes())),

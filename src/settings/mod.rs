@@ -22,6 +22,8 @@ mod verity;
 pub use device::{Device, Purpose, below_dev, is_on_ubi};
 #[cfg(feature = "ubi")]
 pub use flash::Attachment;
+#[cfg(feature = "ctl")]
+pub use keys::canonical_key;
 pub use lock::RealSystem;
 pub use luks::Luks;
 #[cfg(feature = "luks")]

@@ -1,7 +1,7 @@
 //! Leaving the reason for a failed boot where the next one finds it: on the data, and in pstore.
 
 use std::ffi::CStr;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::pstore;
@@ -120,10 +120,5 @@ fn with_pstores(mut boots: FailedBoots) -> FailedBoots {
 
 fn write_file(data: &Directory, lines: &[String]) -> io::Result<()> {
     data.make(DIRECTORY, 0o700)?;
-    let directory = data.enter(DIRECTORY)?;
-    tree::remove(&directory, tree::TEMPORARY)?;
-    let mut file = directory.create(tree::TEMPORARY)?;
-    file.write_all((lines.join("\n") + "\n").as_bytes())?;
-    file.sync_all()?;
-    directory.rename(tree::TEMPORARY, &directory, FILE)
+    tree::write_file(&data.enter(DIRECTORY)?, FILE, &(lines.join("\n") + "\n"), 0o600)
 }

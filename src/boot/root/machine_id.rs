@@ -1,9 +1,7 @@
 //! The machine-id: made once, and kept on the data partition.
 
 use std::ffi::CStr;
-use std::io::{self, Read, Write};
-
-use rustix::fs::Mode;
+use std::io::{self, Read};
 
 use super::stage::Staging;
 use super::tree;
@@ -64,12 +62,7 @@ fn store_new(parent: &Directory, name: &CStr) -> io::Result<()> {
     id[6] = id[6] & 0x0f | 0x40;
     id[8] = id[8] & 0x3f | 0x80;
 
-    tree::remove(parent, tree::TEMPORARY)?;
-    let mut file = parent.create(tree::TEMPORARY)?;
-    file.write_all(format!("{}\n", hex::encode(&id)).as_bytes())?;
-    rustix::fs::fchmod(&file, Mode::from_raw_mode(0o444))?;
-    file.sync_all()?;
-    parent.rename(tree::TEMPORARY, parent, name)
+    tree::write_file(parent, name, &format!("{}\n", hex::encode(&id)), 0o444)
 }
 
 #[cfg(test)]

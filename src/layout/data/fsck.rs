@@ -4,7 +4,6 @@ use super::fault;
 use crate::error::{Error, Reason, Result};
 use crate::format::ext4_backup::Backup;
 use crate::format::superblock::{Kind, Superblock};
-use crate::plan::tools::program_names;
 use crate::plan::{Action, Base, Fsck, Step, StepKind, Tool, Tools};
 use crate::settings::{Check, Repair, Settings};
 use crate::volume::Volume;
@@ -106,6 +105,5 @@ fn repairing(volume: &Volume, why: &str, fsck: Fsck) -> Step {
 }
 
 fn program(kind: Kind, tools: &Tools) -> Result<Tool> {
-    let [own, other] = program_names("fsck", kind.name());
-    tools.need(&[&own, &other])
+    tools.need_for("fsck", kind.name())
 }

@@ -4,7 +4,6 @@ use super::growth::grow_volume;
 use crate::error::Result;
 use crate::format::blank;
 use crate::format::superblock::Superblock;
-use crate::plan::tools::program_names;
 use crate::plan::{Action, Plan, Step, StepKind, Tools};
 use crate::settings::Settings;
 use crate::volume::Volume;
@@ -19,9 +18,8 @@ pub fn plan(
     tools: &Tools,
 ) -> Result<Plan> {
     let (name, device) = (volume.name(), || volume.path.clone());
-    let [own, other] = program_names("mkfs", fstype);
     let program =
-        tools.need(&[&own, &other]).map_err(|error| error.about(format_args!("{name} is blank")))?;
+        tools.need_for("mkfs", fstype).map_err(|error| error.about(format_args!("{name} is blank")))?;
     let mut growing = grow_volume(settings, volume).0;
     if let Some(step) = &mut growing {
         step.actions.insert(0, Action::Patch { device: device(), patches: vec![blank::claim()] });
@@ -40,9 +38,8 @@ pub fn plan(
 
 /// Replaces the file system that is `found` by an empty one with its label and UUID.
 pub fn again(volume: &Volume, found: &Superblock, why: &str, tools: &Tools) -> Result<Step> {
-    let [own, other] = program_names("mkfs", found.kind.name());
     let format = Action::Format {
-        program: tools.need(&[&own, &other])?,
+        program: tools.need_for("mkfs", found.kind.name())?,
         device: volume.path.clone(),
         fstype: found.kind.name().into(),
         label: found.label.clone(),

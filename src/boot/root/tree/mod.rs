@@ -11,7 +11,7 @@ mod remove;
 mod tests;
 
 use std::ffi::CStr;
-use std::io;
+use std::io::{self, Write};
 
 use rustix::fs::{Gid, Mode};
 
@@ -92,6 +92,16 @@ pub fn own(staging: &mut Staging, at: &Place, group: u32, mode: u32) -> Result<(
         Ok::<(), io::Error>(())
     };
     change().context(format_args!("cannot set the group and mode of {at}"))
+}
+
+/// Makes or replaces a small file.
+pub fn write_file(parent: &Directory, name: &CStr, contents: &str, mode: u32) -> io::Result<()> {
+    remove(parent, TEMPORARY)?;
+    let mut file = parent.create(TEMPORARY)?;
+    file.write_all(contents.as_bytes())?;
+    rustix::fs::fchmod(&file, Mode::from_raw_mode(mode))?;
+    file.sync_all()?;
+    parent.rename(TEMPORARY, parent, name)
 }
 
 /// Frees the memory of the initramfs. Mounts, and so the new root, are left alone.

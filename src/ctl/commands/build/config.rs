@@ -7,7 +7,7 @@ use crate::ctl::read::rootfs::Rootfs;
 use crate::error::Result;
 use crate::files::Files;
 use crate::format::text;
-use crate::settings::{CONFIG, DEFAULTS};
+use crate::settings::{CONFIG, DEFAULTS, canonical_key};
 
 /// Packs the root's config unless the user has given one, and says which counts.
 pub fn add(image: &mut Image, root: &Rootfs) -> Result<()> {
@@ -43,6 +43,6 @@ pub fn add(image: &mut Image, root: &Rootfs) -> Result<()> {
 fn verity_keys(image: &Image) -> Vec<String> {
     let lines = text::lines(CONFIG, image.archive.data(CONFIG).unwrap_or_default()).unwrap_or_default();
     let assignments = lines.iter().filter_map(|line| line.assignment().ok());
-    let keys = assignments.filter(|(key, _)| key.replace('-', "_").eq_ignore_ascii_case("verity_key"));
+    let keys = assignments.filter(|(key, _)| canonical_key(key) == "verity_key");
     keys.map(|(_, path)| path.into()).collect()
 }

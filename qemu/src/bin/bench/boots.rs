@@ -13,45 +13,6 @@ pub const AB_MODULES: &str = "virtio_blk,erofs,dm-verity,ext4";
 const PLAIN_FLOOR: &str = "virtio_blk crc32c_generic libcrc32c erofs";
 const AB_FLOOR: &str = "dm-mod dm-bufio reed_solomon dm-verity crc16 mbcache jbd2 ext4";
 
-const LEAST: &str = "slotinit with no feature";
-const CONTENDERS: [&str; 6] = ["the floor", "slotinit", LEAST, "tiny-initramfs", "initramfs-tools", "dracut"];
-/// As an SD card reads.
-const CARD_BYTES_A_SECOND: u64 = 20_000_000;
-const CARD_READS_A_SECOND: u64 = 1500;
-
-/// The size of each of the [`CONTENDERS`] and what it costs, with any limits of the drive.
-fn race(runs: usize, limits: Option<&str>) -> ([u64; 6], [Figure; 6]) {
-    let disk = &Image::gpt(&[("root", &timing::root().erofs())]);
-    let archives = CONTENDERS.map(|name| match name {
-        "the floor" => archives::floor(PLAIN_FLOOR, Tree::empty()),
-        "slotinit" => archives::ours(PLAIN_MODULES, None),
-        LEAST => archives::least(KERNEL, PLAIN_MODULES, "zstd"),
-        peer => archives::peer(peer),
-    });
-    let contenders = archives.each_ref().map(|archive| {
-        move || {
-            let drive = limits.into_iter().fold(Drive::from(&disk.clone()), Drive::option);
-            let cmdline = "root=/dev/vda1 rootfstype=erofs ro";
-            Timing::of(&timing::boot_from(drive, archive, cmdline, INSTRUCTION_CLOCK))
-        }
-    });
-    let times = runs::in_pairs(runs, contenders.each_ref().map(|it| it as Contender<Timing>));
-    (archives.each_ref().map(Image::size), costs(times))
-}
-
-/// Each boot with the time that a boot loader would take to read its archive.
-pub fn card(runs: usize) -> Vec<Line> {
-    let limits =
-        format!("throttling.bps-read={CARD_BYTES_A_SECOND},throttling.iops-read={CARD_READS_A_SECOND}");
-    let (sizes, times) = race(runs, Some(&limits));
-    let total = |index: usize| times[index].plus(sizes[index] as f64 / CARD_BYTES_A_SECOND as f64 * 1e3);
-    let line = |index: usize| {
-        let line = total(index).ms(&format!("{}, {} KiB to load", CONTENDERS[index], sizes[index] / 1024));
-        if matches!(index, 1 | 2) { line } else { line.under(&total(1)) }
-    };
-    [1, 0, 3, 4, 5, 2].map(line).into()
-}
-
 /// Against a kernel that needs no initramfs, from its start to that of the root's init.
 pub fn bare(runs: usize) -> Vec<Line> {
     let disk = &Image::gpt(&[("root", &timing::root().ext4("root", 16))]);
@@ -79,14 +40,28 @@ pub fn bare(runs: usize) -> Vec<Line> {
 }
 
 pub fn plain(runs: usize) -> Vec<Line> {
-    let (_, [floor, ours, least, tiny, tools, dracut]) = race(runs, None);
+    let disk = &Image::gpt(&[("root", &timing::root().erofs())]);
+    let archives = [
+        archives::floor(PLAIN_FLOOR, Tree::empty()),
+        archives::ours(PLAIN_MODULES, None),
+        archives::least(KERNEL, PLAIN_MODULES, "zstd"),
+        archives::peer("tiny-initramfs"),
+        archives::peer("initramfs-tools"),
+        archives::peer("dracut"),
+    ];
+    let cmdline = "root=/dev/vda1 rootfstype=erofs ro";
+    let contenders = archives
+        .each_ref()
+        .map(|archive| move || Timing::of(&timing::boot(disk, archive, cmdline, INSTRUCTION_CLOCK)));
+    let [floor, ours, least, tiny, tools, dracut] =
+        costs(runs::in_pairs(runs, contenders.each_ref().map(|it| it as Contender<Timing>)));
     vec![
         ours.ms("slotinit"),
         floor.ms("the floor").under(&ours),
         tiny.ms("tiny-initramfs").under(&ours),
         tools.ms("initramfs-tools").under(&ours).at_most(1.0 / 4.0),
         dracut.ms("dracut").under(&ours).at_most(1.0 / 6.0),
-        least.ms(LEAST).over(&floor),
+        least.ms("slotinit with no feature").over(&floor),
     ]
 }
 

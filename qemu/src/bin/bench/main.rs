@@ -17,10 +17,9 @@ use table::Line;
 /// A row's name, and what measures it in so many runs.
 type Row = (&'static str, fn(usize) -> Vec<Line>);
 
-const ROWS: [Row; 16] = [
+const ROWS: [Row; 15] = [
     ("plain", boots::plain),
     ("bare", boots::bare),
-    ("card", boots::card),
     ("ab", boots::ab),
     ("prefetch", prefetch::row),
     ("luks", luks::row),

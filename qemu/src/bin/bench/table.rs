@@ -36,11 +36,6 @@ impl Figure {
         self.line(what, "KiB")
     }
 
-    /// Each value with this much more.
-    pub fn plus(&self, more: f64) -> Self {
-        self.0.iter().map(|value| value + more).collect()
-    }
-
     fn line(&self, what: &str, unit: &'static str) -> Line {
         Line { what: what.into(), figure: self.clone(), unit, ratio: None, target: None }
     }
@@ -70,13 +65,12 @@ pub fn print(row: &str, lines: &[Line]) {
             [least, .., most] => format!("{least:.digits$}–{most:.digits$}"),
             _ => String::new(),
         };
-        let places = if target.is_some_and(|target| target > 1.0 && target < 1.01) { 3 } else { 2 };
         let (target, is_met) = match (target, ratio) {
-            (Some(target), Some(ratio)) => (format!("≤ {target:.places$}"), Some(ratio <= target)),
+            (Some(target), Some(ratio)) => (format!("≤ {target:.2}"), Some(ratio <= target)),
             (Some(target), None) => (format!("≤ {target} {unit}"), Some(median <= *target)),
             (None, _) => (String::new(), None),
         };
-        let ratio = ratio.map_or(String::new(), |ratio| format!("{ratio:.places$}"));
+        let ratio = ratio.map_or(String::new(), |ratio| format!("{ratio:.2}"));
         let verdict = is_met.map_or("", |is_met| if is_met { "met" } else { "**missed**" });
         println!("| {row} | {what} | {median:.digits$} {unit} | {range} | {ratio} | {target} | {verdict} |");
     }

@@ -1,6 +1,6 @@
 //! Booting, and reading from the kernel's log what the initramfs has cost.
 
-use rig::{Arch, Boot, Drive, Guest, Image, Text, Tree, host};
+use rig::{Arch, Boot, Guest, Image, Text, Tree, host};
 
 use crate::archives::{KERNEL, program};
 use crate::table::Figure;
@@ -33,12 +33,8 @@ pub fn root() -> Tree {
 
 /// Boots a copy of `disk`. The kernel unpacks the archive in one go, so that its log times that too.
 pub fn boot(disk: &Image, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
-    boot_from(Drive::from(&disk.clone()), archive, cmdline, qemu)
-}
-
-pub fn boot_from(drive: Drive, archive: &Image, cmdline: &str, qemu: &[impl AsRef<str>]) -> Guest {
-    let boot =
-        Boot::new(drive, format!("quiet initramfs_async=0 {UNDISTURBED} {cmdline}")).without_shortcuts();
+    let boot = Boot::new(&disk.clone(), format!("quiet initramfs_async=0 {UNDISTURBED} {cmdline}"))
+        .without_shortcuts();
     let guest =
         boot.kernel(KERNEL).initramfs(&archive.path()).qemu(qemu.iter().map(AsRef::as_ref)).start().guest();
     assert!(guest.status.is_null() || guest.degraded().is_empty(), "{}", guest.log);

@@ -145,6 +145,24 @@ fn a_wrong_sector_size_or_an_offset_into_unused_room_writes_nothing() {
 }
 
 #[test]
+fn a_wrong_sector_size_that_spares_lvms_metadata_writes_nothing() {
+    let files = Tree::empty().image("mke2fs -q -t ext4 -b 4096 -L PERSISTENT $IMAGE 16M");
+    let (group, key) = Image::lvm("pool", &[("persistent", &files)]).plain_crypt("--sector-size 4096");
+    let disk = Image::gpt(&[("system_a", &Tree::probe().tools("e2fsck mke2fs").erofs()), ("vault", &group)]);
+    let before = disk.checksum();
+    let boot = |sector_size: u32| {
+        let boot = Boot::new(&disk, "slotinit.slot=a fsck.mode=force fsck.repair=yes").config("format = yes");
+        let crypttab = format!("vault PARTLABEL=vault /key {XTS},sector-size={sector_size}");
+        boot.file("/etc/crypttab", crypttab).file("/key", &key).boots()
+    };
+    let guest = boot(2048);
+    guest.degraded().says("pool-persistent: it decrypts to nothing that we know");
+    guest.power_off();
+    assert_eq!(disk.checksum(), before);
+    assert_eq!(boot(4096).is_healthy_in("a").mount("/var").source, "/dev/mapper/pool-persistent");
+}
+
+#[test]
 fn blank_data_is_formatted_and_grown_under_a_key_from_the_kernels_keyring() {
     const KEY: &str = "0123456789abcdefghijklmnopqrstuv";
     let script = format!("#!/bin/sh\nprintf {KEY} | keyctl padd logon board:data $1");

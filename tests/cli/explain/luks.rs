@@ -127,8 +127,14 @@ fn a_volume_that_we_refuse_is_left_to_systemd() {
 fn each_file_system_in_plain_dm_crypt_shows_under_its_own_sector_size_alone() {
     const SIZES: [u32; 4] = [512, 1024, 2048, 4096];
     let desk = desk();
-    for (mkfs, written) in [("mkfs.ext4 -b 4096", 4096), ("mkfs.f2fs", 1024), ("mkfs.btrfs --mixed", 2048)] {
-        let files = rig::Image::blank(64).with(&format!("{mkfs} -q $IMAGE"));
+    for (mkfs, mebibytes, written) in [
+        ("mkfs.ext4 -b 4096", 64, 4096),
+        ("mkfs.f2fs", 64, 1024),
+        ("mkfs.btrfs --mixed", 64, 2048),
+        ("mkfs.xfs -s size=4096", 300, 4096),
+        ("mkfs.xfs", 300, 512),
+    ] {
+        let files = rig::Image::blank(mebibytes).with(&format!("{mkfs} -q $IMAGE"));
         let (volume, key) = files.plain_crypt(&format!("--sector-size {written}"));
         desk.write("key", key);
         let shows = |size: &u32| {

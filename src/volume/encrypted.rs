@@ -55,7 +55,9 @@ fn luks(luks: &Luks, volume: &Volume, tools: &Tools) -> Result<CryptFormat> {
         }
         Err(refusal) => refusal,
     };
-    let Some(reencryption) = Reencryption::read(&volume.reader) else { return Err(blame(refusal, volume)) };
+    let Some(reencryption) = Reencryption::read(&volume.reader) else {
+        return Err(volume.suspect_options(blame(refusal, volume)));
+    };
     let cryptsetup = tools.need(&[CRYPTSETUP]).map_err(|lack| match tools.root {
         Some(_) => lack,
         None => lack.advice("pack it with --add-program cryptsetup, or finish the work on another machine"),
@@ -194,7 +196,8 @@ impl Disks {
         let (sector_size, home) = (sector_size.max(parent.sector_size), parent.disk.clone());
         let origin = Origin::Luks { parent, uuid, elastic, is_plain: luks.is_plain() };
         let mut volume = Volume::new(mapper_path(&luks.name), &home, decrypted, sector_size, origin);
-        volume.table = Table::read_inner(&volume.reader, sector_size);
+        volume.table =
+            Table::read_inner(&volume.reader, sector_size).map_err(|error| volume.suspect_options(error));
         if let Some(disk) = self.0.iter_mut().find(|disk| disk.name() == home) {
             disk.add(volume);
         }

@@ -75,7 +75,7 @@ impl Volume {
     fn read_physical(&self) -> &Result<Option<PhysicalVolume>> {
         self.physical.get_or_init(|| {
             let read = if self.holds(Kind::Lvm) { PhysicalVolume::read(&self.reader) } else { Ok(None) };
-            let read = read.map_err(|error| error.about(self.name()));
+            let read = read.map_err(|error| self.suspect_options(error).about(self.name()));
             let physical = read.inspect_err(|error| log::warn!("{}", error.cause()))?;
             physical
                 .iter()
@@ -90,10 +90,8 @@ impl Volume {
 fn lost_group((volume, physical): &Member, groups: &[Group]) -> Option<Error> {
     let is_known = groups.iter().any(|group| group.members.contains(&physical.uuid));
     let damage = physical.warnings.first().filter(|_| !is_known)?;
-    Some(
-        error!(Invalid, "{}: {damage}", volume.name())
-            .advice("recover the group's metadata with pvck and vgcfgrestore"),
-    )
+    let error = error!(Invalid, "{}: {damage}", volume.name());
+    Some(volume.suspect_options(error.advice("recover the group's metadata with pvck and vgcfgrestore")))
 }
 
 fn incomplete(group: &Group, logical: &LogicalVolume) -> Error {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 #[cfg(feature = "ubi")]
 use super::block_device::FlashVolume;
-use crate::error::Result;
+use crate::error::{self, Error, Result};
 use crate::format::noise;
 use crate::format::reader::Reader;
 use crate::format::superblock::{self, Kind, Superblock};
@@ -149,6 +149,15 @@ impl Volume {
         }
     }
 
+    /// For damage that was found on it. In plain dm-crypt a wrong option looks the same, and a repair would destroy the data.
+    pub(super) fn suspect_options(&self, damage: Error) -> Error {
+        if damage.kind() == error::Kind::Invalid && self.may_be_noise() {
+            damage.advice(noise::ADVICE)
+        } else {
+            damage
+        }
+    }
+
     /// Whether it is a partition of a table that lies in another partition.
     pub fn is_nested(&self) -> bool {
         matches!(&self.origin, Origin::Partition { parent, .. } if parent.partition().is_some())
@@ -206,7 +215,7 @@ impl Volume {
             return Ok(Some(Superblock::new(Kind::Luks, header.uuid, header.label)));
         }
         match found {
-            Ok(found) if self.may_be_noise() && !noise::is_ruled_out(&self.reader, found.as_ref()) => {
+            Ok(found) if self.may_be_noise() && !noise::is_ruled_out(&self.reader, found.as_ref())? => {
                 Err(noise::error())
             }
             found => found,

@@ -145,7 +145,7 @@ fn a_wrong_sector_size_or_an_offset_into_unused_room_writes_nothing() {
 }
 
 #[test]
-fn a_wrong_sector_size_that_spares_lvms_metadata_writes_nothing() {
+fn a_wrong_sector_size_that_spares_lvms_label_writes_nothing_and_advises_no_repair() {
     let files = Tree::empty().image("mke2fs -q -t ext4 -b 4096 -L PERSISTENT $IMAGE 16M");
     let (group, key) = Image::lvm("pool", &[("persistent", &files)]).plain_crypt("--sector-size 4096");
     let disk = Image::gpt(&[("system_a", &Tree::probe().tools("e2fsck mke2fs").erofs()), ("vault", &group)]);
@@ -156,7 +156,8 @@ fn a_wrong_sector_size_that_spares_lvms_metadata_writes_nothing() {
         boot.file("/etc/crypttab", crypttab).file("/key", &key).boots()
     };
     let guest = boot(2048);
-    guest.degraded().says("pool-persistent: it decrypts to nothing that we know");
+    guest.degraded().says("no data partition");
+    guest.log.says("sector-size= in crypttab").lacks("vgcfgrestore");
     guest.power_off();
     assert_eq!(disk.checksum(), before);
     assert_eq!(boot(4096).is_healthy_in("a").mount("/var").source, "/dev/mapper/pool-persistent");

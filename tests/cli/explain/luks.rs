@@ -147,3 +147,17 @@ fn each_file_system_in_plain_dm_crypt_shows_under_its_own_sector_size_alone() {
         assert_eq!(Vec::from_iter(SIZES.into_iter().filter(shows)), [written], "{mkfs}");
     }
 }
+
+#[test]
+#[ignore = "needs sgdisk, mkfs and cryptsetup"]
+fn a_table_that_a_wrong_sector_size_has_spoilt_is_not_said_to_need_repair() {
+    let desk = desk();
+    let (volume, key) = rig::Image::gpt(&[("root", &rig::Image::blank(1))]).plain_crypt("--sector-size 4096");
+    desk.write("key", key);
+    let line = "vault /dev/vda /etc/key plain,cipher=aes-xts-plain64,size=512,sector-size=2048";
+    pack_crypttab(&desk, EVERY_FEATURE, EVERY_DRIVER, line);
+    let options = format!("{} --initramfs initramfs.img", volume.path().display());
+    let said = explain(&desk, &options, "root=PARTLABEL=root", 1);
+    assert_says(&said, "sector-size= in crypttab");
+    assert!(!said.contains("write the disk again"), "{said}");
+}

@@ -39,7 +39,9 @@ fn building_images() {
 #[test]
 fn grub() {
     let desk = desk_with_root("rootfs");
-    follow(&desk, &recipe("docs/boot-loaders.md", "grub-mkimage"));
+    let commands = recipe("docs/boot-loaders.md", "grub-mkimage");
+    // Nothing that one build leaves may stop the next.
+    follow(&desk, &format!("{commands}\n{commands}"));
     Boot::from_ovmf(&file(&desk, "images/disk.img")).boots().is_healthy_in("a");
 }
 

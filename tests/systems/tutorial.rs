@@ -64,7 +64,12 @@ fn assert_works_on(debian: fn(Arch, &[&str]) -> PathBuf) {
     let boot = blocks.iter().position(|block| block.text.starts_with("slotctl try")).unwrap();
 
     let machine = BareMachine::new(&debian(Arch::X86_64, &["apt"]));
-    let on_host = blocks[..=boot].iter().filter(is_command).map(|block| format!("{}\n", block.text));
+    // Who goes on to a root of their own makes the disk a second time.
+    let times = |block: &Block| if block.text.ends_with("genimage") { 2 } else { 1 };
+    let on_host = blocks[..=boot]
+        .iter()
+        .filter(is_command)
+        .map(|block| format!("{}\n", block.text).repeat(times(block)));
     std::fs::write(machine.path().join("steps"), String::from_iter(on_host)).unwrap();
     // The README's test covers building and installing these.
     for program in [host::slotctl(), host::program("slotinit", Arch::X86_64)] {

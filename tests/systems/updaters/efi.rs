@@ -44,7 +44,8 @@ impl Disks {
             workshop.run_inside(&format!("cd project; {make_release} {}", Arch::X86_64.cmdline()));
         }
         Self {
-            system: workshop.image(&format!("cd project; {genimage}; mv images/disk.img $IMAGE")),
+            // Nothing that one build leaves may stop the next.
+            system: workshop.image(&format!("cd project; {genimage}; {genimage}; mv images/disk.img $IMAGE")),
             updates: workshop.image("mkdir out; mv project/update-[23]* out; mkfs.erofs --quiet $IMAGE out"),
         }
     }

@@ -150,6 +150,7 @@ impl Volume {
     }
 
     /// For damage that was found on it. In plain dm-crypt a wrong option looks the same, and a repair would destroy the data.
+    #[cfg_attr(not(any(feature = "luks", feature = "lvm")), expect(dead_code))]
     pub(super) fn suspect_options(&self, damage: Error) -> Error {
         if damage.kind() == error::Kind::Invalid && self.may_be_noise() {
             damage.advice(noise::ADVICE)

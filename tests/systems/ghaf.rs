@@ -137,20 +137,40 @@ fn debian_is_updated_blessed_and_rolled_back() {
     assert_eq!(runs(&nvram, "2").slots(), "0 failed 0, 1 good 0, 2 good running next");
 }
 
-/// Version 2.0 runs, beside 1.0. `finish` gets each machine that has booted after a cut in `command`.
-fn survives_cuts(cuts: usize, command: &str, finish: impl Fn(&Guest)) {
-    let [one, two, three] = ["1.0", "2.0", "3.0"].map(Release::new);
-    let updates = three.add_to(two.add_to(updates())).erofs();
-    let disk = Image::gpt(&[("ESP", &one.esp(&ghaf::initramfs())), ("luks", &one.pool())]);
-    let boot = |drive: Drive| Boot::from_ovmf(drive).drive(&updates).boots();
-    let guest = boot((&disk).into());
-    guest.mount_for_updates().image(&two.install());
-    guest.run(&format!("cd /boot/EFI/Linux; mv {} {}", two.entry("+3"), two.entry("")));
-    guest.power_off();
+const INSTALL: &str = "install --replace-fallback --manifest /update/3.0.manifest";
 
-    let log = Image::blank(0);
-    boot(Drive::from(&disk.clone()).logged(&log)).mount_for_updates().image(command);
-    let log = WriteLog::read(&log);
+/// The writes of one command, on a disk where version 2.0 runs beside 1.0.
+struct Recording {
+    two: Release,
+    updates: Image,
+    disk: Image,
+    log: WriteLog,
+}
+
+impl Recording {
+    fn of(command: &str) -> Self {
+        let [one, two, three] = ["1.0", "2.0", "3.0"].map(Release::new);
+        let updates = three.add_to(two.add_to(updates())).erofs();
+        let disk = Image::gpt(&[("ESP", &one.esp(&ghaf::initramfs())), ("luks", &one.pool())]);
+        let boot = |drive: Drive| Boot::from_ovmf(drive).drive(&updates).boots();
+        let guest = boot((&disk).into());
+        guest.mount_for_updates().image(&two.install());
+        guest.run(&format!("cd /boot/EFI/Linux; mv {} {}", two.entry("+3"), two.entry("")));
+        guest.power_off();
+
+        let (log, copy) = (Image::blank(0), disk.clone());
+        let guest = boot(Drive::from(&copy).logged(&log));
+        // The kernel then starts to write a UKI before slotctl asks, as it does with a large one or on a busy device.
+        guest.run("echo $((1 << 20)) >/proc/sys/vm/dirty_background_bytes");
+        guest.mount_for_updates().image(command);
+        drop(guest);
+        Self { two, updates, disk, log: WriteLog::read(&log) }
+    }
+}
+
+/// `finish` gets each machine that has booted after a cut in `command`.
+fn survives_cuts(cuts: usize, command: &str, finish: impl Fn(&Guest)) {
+    let Recording { two, updates, disk, log } = Recording::of(command);
     let (initramfs, mut proven) = (ghaf::initramfs().build(), Vec::new());
     for cut in 0..cuts {
         let flushes = cut * log.flushes() / cuts;
@@ -162,7 +182,7 @@ fn survives_cuts(cuts: usize, command: &str, finish: impl Fn(&Guest)) {
         let guest = if proven.contains(&esp) {
             direct().drive(&updates).start().guest()
         } else {
-            boot((&torn).into())
+            Boot::from_ovmf(&torn).drive(&updates).boots()
         };
         // The last write of all may have been kept.
         let is_updated = flushes + 2 >= log.flushes() && guest.status["slot"] == "3.0";
@@ -174,14 +194,36 @@ fn survives_cuts(cuts: usize, command: &str, finish: impl Fn(&Guest)) {
 
 #[test]
 fn no_power_cut_spoils_an_install() {
-    let command = "install --replace-fallback --manifest /update/3.0.manifest";
-    survives_cuts(70, command, |guest| {
-        guest.image(command);
+    survives_cuts(70, INSTALL, |guest| {
+        guest.image(INSTALL);
         let slots = guest.slots();
         let finished = ["2.0 good running, 3.0 on trial 3 next", "2.0 good, 3.0 on trial 2 running next"];
         assert!(finished.contains(&slots.as_str()), "{slots}");
         guest.run("cmp /boot/EFI/Linux/ghaf-3* /update/3.0/kernel.efi");
     });
+}
+
+/// With no boot, many more of the cuts in the last step can be tried.
+#[test]
+fn no_cut_leaves_a_uki_with_free_clusters_or_a_part_that_looks_whole() {
+    const LAST_FLUSHES: usize = 4;
+    let Recording { disk, log, updates, .. } = Recording::of(INSTALL);
+    let whole = updates.run("fsck.erofs --extract=files $IMAGE; sha256sum <files/3.0/kernel.efi");
+    let mut parts = 0;
+    for seed in 0..25 * LAST_FLUSHES {
+        let flushes = log.flushes() - 1 - seed % LAST_FLUSHES;
+        println!("cut {seed}, after {flushes} of {} flushes", log.flushes());
+        let esp = log.cut(&disk, flushes, seed as u64).partition(1);
+        let faults = esp.run("fsck.vfat -n -F 1 $IMAGE 2>&1 || true");
+        assert!(faults.contains(" files, ") && !faults.contains("Contains a free cluster"), "{faults}");
+        let start = "mcopy -i $IMAGE '::/EFI/Linux/ghaf-3*' uki 2>/dev/null || exit 0; od -An -N2 -tx1 uki";
+        match esp.run(start).trim() {
+            "" => {}
+            "00 00" => parts += 1,
+            _ => assert_eq!(esp.run("sha256sum <uki"), whole),
+        }
+    }
+    assert!(parts > 0, "no cut fell into the writing of the UKI");
 }
 
 #[test]

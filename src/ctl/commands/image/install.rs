@@ -68,7 +68,7 @@ pub fn plan(device: &Device, update: &Update, options: Options) -> Result<Plan> 
     }
     if device.esp.is_read_only {
         return Err(error!(Invalid, "{} is mounted read-only", device.esp.path.display())
-            .advice("remount it writable"));
+            .advice("remount it writable; if the kernel has logged a FAT error, first run fsck.vfat"));
     }
     let installer = Installer { device, slots: &slots, update, options };
     let steps = match own {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{BufReader, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 
@@ -54,16 +55,22 @@ fn one(action: &Action, manifest: Option<&Manifest>, group: &lvm::Changer) -> Re
         }
         Action::Copy { from, to } => {
             let source = File::open(from).context(format_args!("cannot open {}", from.display()))?;
-            fat::add(to, source, |_| Ok(()))
+            fat::add(to, length_of(&source, from)?, source, |_| Ok(()))
         }
         Action::SetDefault(pattern) => efi_variables::write(DEFAULT_VARIABLE, Some(pattern)),
         Action::ClearOneShot => efi_variables::write(ONE_SHOT_VARIABLE, None),
-        Action::AddEntry { path, text } => fat::add(path, text.as_bytes(), |_| Ok(())),
+        Action::AddEntry { path, text } => fat::add(path, text.len() as u64, text.as_bytes(), |_| Ok(())),
         Action::AddUki(to) => {
             let kernel = &manifest()?.kernel;
-            fat::add(to, Digesting::new(kernel.open()?), |read| kernel.check_digest(&read.finish()))
+            let source = kernel.open()?;
+            let size = length_of(&source, &kernel.path)?;
+            fat::add(to, size, Digesting::new(source), |read| kernel.check_digest(&read.finish()))
         }
     }
+}
+
+fn length_of(file: &File, path: &Path) -> Result<u64> {
+    Ok(file.metadata().context(format_args!("cannot look at {}", path.display()))?.len())
 }
 
 fn write(artifact: &Artifact, volume: &str, size: u64) -> Result<()> {

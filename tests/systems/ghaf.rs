@@ -216,6 +216,8 @@ fn no_cut_leaves_a_uki_with_free_clusters_or_a_part_that_looks_whole() {
         let esp = log.cut(&disk, flushes, seed as u64).partition(1);
         let faults = esp.run("fsck.vfat -n -F 1 $IMAGE 2>&1 || true");
         assert!(faults.contains(" files, ") && !faults.contains("Contains a free cluster"), "{faults}");
+        // The last two flushes are those of the copy, which takes nearly all of the time.
+        assert!(flushes + 2 < log.flushes() || !faults.contains("Reclaimed"), "{faults}");
         let start = "mcopy -i $IMAGE '::/EFI/Linux/ghaf-3*' uki 2>/dev/null || exit 0; od -An -N2 -tx1 uki";
         match esp.run(start).trim() {
             "" => {}

@@ -52,7 +52,9 @@ fn reserve(mut file: &File, size: u64, directory: &Path) -> io::Result<()> {
     file.write_all(&[0; HELD_BACK])?;
     block::write_back(file, true)?;
     // This syncs the table of clusters, while the file's entry still says that it has none.
-    File::open(directory)?.sync_all()
+    File::open(directory)?.sync_all()?;
+    // From here on the entry owns them, so that deleting a half-written file frees them all.
+    file.sync_all()
 }
 
 pub fn delete(path: &Path) -> Result<()> {

@@ -226,7 +226,7 @@ impl Installer<'_> {
             steps.iter().flat_map(|step| &step.actions).any(|it| matches!(it, Action::AddEntry { .. }));
         let needed = copied.iter().chain([&entry]).map(on_disk).max().unwrap_or(0)
             + esp.cluster * if adds_entry { 4 } else { 1 };
-        if needed > free {
+        if needed > free && !self.deletes_a_half_written_file(replaced, &steps) {
             return Err(error!(
                 Invalid,
                 "{} has {} free, and the UKI needs {}",
@@ -242,5 +242,15 @@ impl Installer<'_> {
             vec![Action::AddUki(path)],
         ));
         Ok(steps)
+    }
+
+    /// Such a file holds all the room that was reserved for it, which its size does not tell.
+    fn deletes_a_half_written_file(&self, replaced: &Slot, steps: &[Step]) -> bool {
+        let is_deleted = |entry: &&Entry| {
+            let mut actions = steps.iter().flat_map(|step| &step.actions);
+            actions.any(|action| matches!(action, Action::Delete(path) if *path == entry.path))
+        };
+        let deleted = self.device.menu.entries.iter().filter(is_deleted);
+        deleted.chain(&replaced.entries).any(|entry| !entry.is_text() && !entry.is_listed())
     }
 }

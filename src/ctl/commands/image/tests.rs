@@ -226,6 +226,15 @@ fn a_payload_is_checked_whole_before_it_costs_a_version() {
 }
 
 #[test]
+fn a_half_written_uki_does_not_keep_its_own_install_off_a_full_esp() {
+    let mut cut = device("2 5+3", 0);
+    cut.esp.free = 1;
+    cut.menu.entries[1] = Entry { size: 2, listing: Err("it starts with zeros".into()), ..entry("5", "+3") };
+    let actions = actions(install(&cut, "5", Options::default()));
+    assert!(matches!(actions[..], [Action::Delete(_), .., Action::AddUki(_)]));
+}
+
+#[test]
 fn what_would_lose_something_or_cannot_fit_is_refused() {
     let says = |plan, text: &str| {
         let said = refusal(plan);

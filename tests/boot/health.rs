@@ -99,8 +99,8 @@ const SETTINGS: [&str; 28] = [
     "cmdline = init=/absent ghaf.revision=0",
 ];
 /// These act before there is a layout, or choose it. The last is only the twin of one above.
-const OF_EVERY_BOOT: [&str; 7] =
-    ["layout", "timeout", "on_failure", "watchdog", "log", "locked", "b.bootname"];
+const OF_EVERY_BOOT: [&str; 8] =
+    ["layout", "timeout", "on_failure", "watchdog", "log", "locked", "slot_word", "b.bootname"];
 
 fn explain(disk: &Image, initramfs: &Image, cmdline: &str, config: &str) -> Value {
     let config = Image::blank(0).overwritten(0, config.as_bytes());

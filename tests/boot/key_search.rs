@@ -6,6 +6,10 @@ use crate::cryptsetup::{DEBIAN_12, DEBIAN_13, DRIVERS, root_with_tools, run_tool
 use crate::luks::{QUICK, encrypted_root};
 
 const INSIDE: &str = "root=/dev/mapper/vault";
+const EROFS_MAGIC: &str = r"\342\341\365\340";
+/// Gives the first volume a flag in its header, to combine with those of its line.
+const STORE_A_FLAG: &str =
+    "cryptsetup open -d /secret --persistent --perf-no_read_workqueue /dev/vda2 once; cryptsetup close once";
 
 fn with_key(printed: &str, options: &str) -> Image {
     Image::blank(1).luks("").with(&format!(
@@ -18,6 +22,9 @@ fn opens_what_systemd_opens(suite: &str) {
     let ignored = "cryptsetup config -S 3 --priority ignore $IMAGE";
     let of_token = "cryptsetup token add --key-description board --key-slot 3 $IMAGE";
     let cases = [
+        ("stored", with_key("secret", ""), "/secret discard,same-cpu-crypt", true),
+        ("flags", with_key("secret", ""), "/secret no-write-workqueue,submit-from-crypt-cpus,discard", true),
+        ("raw", with_key(EROFS_MAGIC, ""), "/dev/vda1 keyfile-offset=1024,keyfile-size=4", true),
         ("sys", with_key("1:3\\n", ""), "/sys/class/mem/null/dev luks", true),
         ("part", with_key(":3", ""), "/sys/class/mem/null/dev keyfile-offset=1,keyfile-size=2", true),
         ("short", with_key("secret", ""), "/secret keyfile-size=4096", true),
@@ -37,7 +44,7 @@ fn opens_what_systemd_opens(suite: &str) {
     let disk = Image::gpt(&Vec::from_iter(
         [("root", &image)].into_iter().chain(cases.iter().map(|it| (it.0, &it.1))),
     ));
-    let (mut crypttab, mut by_systemd) = (String::new(), "/sbin/add-key\n".to_owned());
+    let (mut crypttab, mut by_systemd) = (String::new(), format!("{STORE_A_FLAG}\n/sbin/add-key\n"));
     for (number, (name, _, line, _)) in (2..).zip(&cases) {
         crypttab += &format!("{name} /dev/vda{number} {line},initramfs,headless\n");
         by_systemd += &format!("systemd-cryptsetup attach {name} /dev/vda{number} {line},headless || true\n");
@@ -54,6 +61,7 @@ fn opens_what_systemd_opens(suite: &str) {
     for (name, _, _, opens) in cases {
         assert_eq!(guest.mappings().iter().any(|mapping| mapping.name == name), opens, "{name}");
     }
+    guest.mapping("stored").table.says("allow_discards same_cpu_crypt no_read_workqueue");
     guest.log.says("keyslot 0 holds no key of this volume");
 }
 

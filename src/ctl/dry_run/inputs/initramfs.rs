@@ -43,8 +43,9 @@ impl Initramfs {
             let contents = input::parse(config, |bytes| Ok(bytes.to_vec()))?;
             initramfs.added.add(CONFIG, Entry::file(0o644, contents))?;
         }
-        let lacks = |feature: &&str| initramfs.build().is_some_and(|build| !build.features.contains(feature));
-        initramfs.lacking_features = FEATURES.into_iter().filter(lacks).collect();
+        if let Some(InitBuild { features, .. }) = initramfs.build() {
+            initramfs.lacking_features = FEATURES.into_iter().filter(|it| !features.contains(it)).collect();
+        }
         Ok(initramfs)
     }
 
@@ -73,7 +74,7 @@ impl Initramfs {
             .map_or(Ok(()), Err)
     }
 
-    /// `None` unless its /init is slotinit.
+    /// `None` unless its /init is slotinit. Each call searches that file.
     pub fn build(&self) -> Option<InitBuild<'_>> {
         InitBuild::of(self.packed.as_ref()?.data("/init")?)
     }

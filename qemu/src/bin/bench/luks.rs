@@ -1,8 +1,8 @@
 //! Debian under verity, with its state inside LUKS, as far as systemd's local-fs.target.
 
-use rig::{Ab, Image, Tree};
+use rig::{Ab, Boot, Image, Tree};
 
-use crate::archives;
+use crate::archives::{self, KERNEL};
 use crate::boots::AB_MODULES;
 use crate::runs;
 use crate::table::{Figure, Line};
@@ -41,7 +41,10 @@ pub fn row(runs: usize) -> Vec<Line> {
         }
     };
     let keys = Tree::empty().file("/etc/crypttab", "data /dev/vda6 /key").file("/key", Image::KEY);
-    let ours = time(archives::ours(&format!("{AB_MODULES},dm-crypt"), Some(keys)), ours);
+    let archive = archives::ours(&format!("{AB_MODULES},dm-crypt"), Some(keys));
+    // An image's first boot merges /var, which the peer never does.
+    Boot::new(disk, &ours).kernel(KERNEL).initramfs(&archive.path()).start().guest().power_off();
+    let ours = time(archive, ours);
     let theirs = time(archives::peer("initramfs-tools-luks"), theirs);
     let [ours, theirs] = runs::in_pairs(runs, [&ours, &theirs]).map(Figure::from_iter);
     vec![theirs.ms("initramfs-tools"), ours.ms("slotinit").over(&theirs).at_most(1.0)]

@@ -32,6 +32,7 @@ fn spares(disk: &Image, boot: Boot) -> Guest {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn a_btrfs_without_its_superblock_can_still_be_recovered_after_a_boot() {
     let disk = disk(&made_by("mkfs.btrfs", 128).overwritten(64 << 10, &[0; 4096]));
     let guest = spares(&disk, boot(&disk, "data_fstype = btrfs"));

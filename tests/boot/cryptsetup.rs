@@ -94,6 +94,7 @@ fn acts_alike_on_both(suite: &str) {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn each_command_of_debian_12_acts_alike_on_our_mapping_and_its_own() {
     acts_alike_on_both(DEBIAN_12);
 }

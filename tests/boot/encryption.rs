@@ -17,6 +17,7 @@ fn boot(disk: &Image, slot: &str, line: &str) -> Boot {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn each_device_gets_a_volume_key_of_its_own_and_both_slots_open_it() {
     let factory = Ab::of(&encrypting_root()).with_data(Image::blank(16)).disk().padded(200);
     let lines = [

@@ -17,6 +17,7 @@ fn runs(guest: &Guest, release: &Release) {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn an_update_boots_and_a_corrupt_one_falls_back_after_three_tries() {
     let (one, two, three) = (Release::new("1.0"), Release::new("2.0"), Release::new("3.0"));
     // It comes before the others in the menu, and is the default by name.

@@ -66,6 +66,7 @@ fn opens_what_systemd_opens(suite: &str) {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn the_same_lines_open_as_under_debian_12() {
     opens_what_systemd_opens(DEBIAN_12);
 }

@@ -3,6 +3,7 @@
 use rig::{Ab, Boot, Bus, Drive, Image, Tree};
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn every_link_that_udev_makes_names_the_same_disk_for_us() {
     // The slowest disk has the root, so that the init sees them all.
     let root = Drive::new(&Image::gpt(&[("root", &Tree::debian().erofs())]), Bus::Usb);

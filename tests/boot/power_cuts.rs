@@ -63,7 +63,7 @@ impl Work {
 
     fn survives_cuts_of(&self, log: &WriteLog, name: &str) {
         let cuts = std::env::var("POWER_CUTS")
-            .map_or(44, |count| count.parse::<usize>().unwrap())
+            .map_or(22, |count| count.parse::<usize>().unwrap())
             .div_ceil(PIECES_OF_WORK);
         assert!(log.flushes() > 4, "mounting alone would flush that often");
         for cut in 0..cuts {

@@ -11,6 +11,7 @@ fn attempts(console: &str) -> String {
 }
 
 #[test]
+#[ignore = "slow: scripts/test systems runs it"]
 fn a_good_update_stays_and_broken_ones_roll_back() {
     let device = LifeCycle::new(&[Release::Good, Release::WithoutInit, Release::BadlySealed]);
     let guest = device.power_on();
